@@ -1,0 +1,65 @@
+"""Integral projection models: write the life cycle once, then fit, analyse and simulate it."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ipmbook import errors
+from ipmbook.analysis.environment import Environment
+from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_structure
+from ipmbook.analysis.life_history import life_history, life_table
+from ipmbook.analysis.perturbation import elasticity, sensitivity
+from ipmbook.analysis.projection import project
+from ipmbook.analysis.simulation import simulate
+from ipmbook.analysis.stochastic import StochasticGrowth, stochastic_growth
+from ipmbook.fit.fitted import Fitted
+from ipmbook.fit.regression import compare, fit_rate, fit_transition
+from ipmbook.model.ipm import IPM
+from ipmbook.model.latent import Latent
+from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.rates import Rate, Transition
+from ipmbook.model.trait import Trait
+
+if TYPE_CHECKING:
+    from ipmbook import datasets, plot, studies
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "IPM",
+    "Environment",
+    "Fitted",
+    "Latent",
+    "MatrixModel",
+    "Rate",
+    "StochasticGrowth",
+    "Trait",
+    "Transition",
+    "compare",
+    "datasets",
+    "elasticity",
+    "errors",
+    "fit_rate",
+    "fit_transition",
+    "growth_rate",
+    "life_history",
+    "life_table",
+    "plot",
+    "project",
+    "reproductive_value",
+    "sensitivity",
+    "simulate",
+    "stable_structure",
+    "stochastic_growth",
+    "studies",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These bring Matplotlib and the download tools, which most scripts never need.
+    if name in ("datasets", "plot", "studies"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

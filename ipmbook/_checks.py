@@ -1,0 +1,61 @@
+"""Checks of arguments, and the wording that their errors share."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import psutil
+
+from ipmbook.errors import ModelError, TooLargeError
+
+
+def listing(items: Iterable[Any], most: int = 10) -> str:
+    """Quote the first few of `items` for a message."""
+    shown = [repr(item.item() if hasattr(item, "item") else item) for item in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return (", ".join(shown[:most]) or "none") + more
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence offering the known name nearest to a misspelt one, or nothing."""
+    near = difflib.get_close_matches(str(name), [str(item) for item in known], n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def one_of(value: Any, choices: Collection[Any], what: str) -> Any:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ModelError(
+            f"{what} must be one of {listing(choices)}, not {value!r}.{suggestion(value, choices)}"
+        )
+    return value
+
+
+def finite(value: Any, what: str) -> float:
+    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ModelError(f"{what} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    is_whole = isinstance(value, numbers.Real) and math.isfinite(value) and value % 1 == 0
+    if isinstance(value, bool) or not is_whole or value < least:
+        raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def named(value: Any, what: str) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ModelError(f"{what} needs a name, given as text first; got {value!r}.")
+    return value
+
+
+def fits_in_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more 64-bit numbers than there is memory for."""
+    needed = 8 * floats
+    if needed > 2**27 and needed > (free := psutil.virtual_memory().available):
+        raise TooLargeError(
+            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
+            f"and {free / 1e9:,.1f} GB is free. {remedy}"
+        )

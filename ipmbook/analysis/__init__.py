@@ -1,0 +1,1 @@
+"""From a model to numbers: growth, life history, perturbation and simulation."""

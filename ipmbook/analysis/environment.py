@@ -1,0 +1,289 @@
+"""Random environments: what changes from year to year, and how it is drawn."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import finite, listing, suggestion, whole
+from ipmbook.errors import DataError, ModelError
+from ipmbook.model.effects import standard_name
+from ipmbook.model.frozen import Frozen
+from ipmbook.model.ipm import IPM
+from ipmbook.model.tables import Table, as_table, column
+
+Seed = int | np.random.Generator | np.random.SeedSequence | None
+Sampler = Callable[[np.random.Generator, int], Table]
+Draw = Callable[[np.random.Generator, int, IPM | None], pd.DataFrame]
+
+
+class Environment(Frozen):
+    """A random sequence of years.
+
+    Wherever one is wanted, a DataFrame or a function will do. Add two to draw both independently.
+
+    Parameters
+    ----------
+    source : DataFrame or callable
+        A table with one row for each kind of year, drawn independently (kernel selection). Or a
+        function ``(rng, n) -> DataFrame`` that draws `n` years in order (parameter selection).
+        Columns are named after variables, after parameters (``"survival.Intercept"``) or after
+        random effects (``"survival.year"``); others are ignored.
+    weights : list, optional
+        How likely each row of a table is. By default all are equally likely.
+
+    Examples
+    --------
+    >>> winters = ipm.Environment.markov([[0.9, 0.5], [0.1, 0.5]], {"winter": ["mild", "harsh"]})
+    >>> winters.sample(10_000, seed=1)["winter"].value_counts(normalize=True).round(1).to_dict()
+    {'mild': 0.8, 'harsh': 0.2}
+    """
+
+    _function: Draw | None = None
+    _table: pd.DataFrame  # The rest are for a finite set of years.
+    _shares: np.ndarray
+    _transitions: np.ndarray | None = None
+
+    def __init__(self, source: Table | Sampler, weights: Sequence[float] | None = None) -> None:
+        if callable(source):
+            if weights is not None:
+                raise ModelError("weights go with a table of years, not with a function.")
+            self._set(_function=lambda rng, n, model: _drawn_by(source, rng, n))
+            return
+        table = with_index_as_column(as_table(source))
+        if not len(table):
+            raise DataError("The environment has no rows. Give one for each kind of year.")
+        shares = np.ones(len(table)) if weights is None else np.asarray(weights, dtype=float)
+        if shares.shape != (len(table),) or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
+            raise ModelError(f"weights must be {len(table)} numbers, none negative, not all zero.")
+        self._set(_table=table.copy(), _shares=shares / shares.sum())
+
+    @classmethod
+    def _of(cls, function: Draw) -> "Environment":
+        return object.__new__(cls)._set(_function=function)
+
+    @classmethod
+    def markov(cls, transitions: Any, states: Table | None = None) -> "Environment":
+        """Years that follow a Markov chain, begun from its stationary distribution.
+
+        Parameters
+        ----------
+        transitions : array
+            Entry (i, j) is the chance that a year of kind j is followed by one of kind i. As in a
+            kernel, columns are where one comes from, so each column sums to 1.
+        states : DataFrame, optional
+            One row for each kind of year. Leave it out to choose among a list of models.
+        """
+        matrix = np.array(transitions, dtype=float)
+        if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not (matrix >= 0).all():
+            raise ModelError("transitions must be a square matrix of probabilities.")
+        if not np.allclose(matrix.sum(0), 1, rtol=0, atol=1e-8):
+            hint = " Its rows do, so transpose it." if np.allclose(matrix.sum(1), 1) else ""
+            raise ModelError(f"Each column of transitions must sum to 1.{hint}")
+        size = len(matrix)
+        table = pd.DataFrame(index=range(size)) if states is None else as_table(states)
+        if len(table) != size:
+            raise ModelError(f"transitions has {size} kinds of year, but states has {len(table)}.")
+        system = np.vstack([matrix - np.eye(size), np.ones(size)])
+        shares, _, rank, _ = np.linalg.lstsq(system, np.eye(size + 1)[-1], rcond=1e-12)
+        if rank < size:
+            raise ModelError(
+                "This Markov chain falls into sets of years that never lead to one another, so "
+                "the long run depends on the first year. Analyse each set alone."
+            )
+        return cls(table, np.maximum(shares, 0))._set(_transitions=matrix)
+
+    @classmethod
+    def normal(
+        cls, variables: Mapping[str, tuple[float, float]], autocorrelation: float = 0.0
+    ) -> "Environment":
+        """Independent normal variables, each a stationary first-order autoregression.
+
+        Parameters
+        ----------
+        variables : dict
+            The mean and standard deviation of each: ``{"nao": (0, 1.1)}``.
+        autocorrelation : float
+            The correlation between one year and the next. It leaves the variance unchanged.
+        """
+        for name, pair in variables.items():
+            if np.shape(pair) != (2,) or not np.isfinite(pair).all() or pair[1] < 0:
+                raise ModelError(f"Give {name!r} as (mean, sd), with an sd that is not negative.")
+        noise = _noise(autocorrelation)
+        names, (means, sds) = list(variables), np.reshape(list(variables.values()), (-1, 2)).T
+        return cls._of(
+            lambda rng, n, model: pd.DataFrame(means + sds * noise(rng, n, len(names)), None, names)
+        )
+
+    @classmethod
+    def random_effects(cls, group: str = "year", autocorrelation: float = 0.0) -> "Environment":
+        """New levels of a grouping, drawn from the model's random-effect distribution.
+
+        The standard deviations and correlations are the model's own parameters, so sensitivities
+        to them are found too. Rates that were fitted separately are drawn independently.
+        """
+        noise = _noise(autocorrelation)
+
+        def draw(rng: np.random.Generator, n: int, model: IPM | None) -> pd.DataFrame:
+            labels = _drawable_effects(model, group)
+            return pd.DataFrame(noise(rng, n, len(labels)), None, list(map(standard_name, labels)))
+
+        return cls._of(draw)
+
+    def __add__(self, other: "Environment | Table | Sampler") -> "Environment":
+        parts = self, as_environment(other)
+
+        def draw(rng: np.random.Generator, n: int, model: IPM | None) -> pd.DataFrame:
+            table = pd.concat([part._draw(rng, n, model) for part in parts], axis=1)
+            if not table.columns.is_unique:
+                twice = table.columns[table.columns.duplicated()]
+                raise ModelError(f"Both environments give {listing(twice)}. Drop it from one.")
+            return table
+
+        return self._of(draw)
+
+    def _path(self, rng: np.random.Generator, years: int) -> np.ndarray:
+        """Which row of the table each year is."""
+        if self._transitions is None:
+            return rng.choice(len(self._shares), years, p=self._shares)
+        cumulative = self._transitions.cumsum(0).T[:, :-1]
+        path = np.empty(years, int)
+        state = rng.choice(len(self._shares), p=self._shares)
+        for year, chance in enumerate(rng.random(years)):
+            path[year] = state
+            state = cumulative[state].searchsorted(chance, side="right")
+        return path
+
+    def _draw(self, rng: np.random.Generator, years: int, model: IPM | None) -> pd.DataFrame:
+        if self._function is not None:
+            return self._function(rng, years, model)
+        return self._table.iloc[self._path(rng, years)].reset_index(drop=True)
+
+    def sample(self, years: int, seed: Seed = None, model: IPM | None = None) -> pd.DataFrame:
+        """A sequence of years, one row each. Random effects need their `model`."""
+        table = self._draw(np.random.default_rng(seed), whole(years, "years", 1), model)
+        return table if model is None else with_effects_shown(model, table)
+
+    def __repr__(self) -> str:
+        if self._function is not None:
+            return "Environment drawn by a function"
+        order = "independently" if self._transitions is None else "by a Markov chain"
+        return f"Environment of {len(self._table)} kinds of year, drawn {order}"
+
+
+def _noise(autocorrelation: float) -> Callable[[np.random.Generator, int, int], np.ndarray]:
+    if not -1 < finite(autocorrelation, "autocorrelation") < 1:
+        raise ModelError(f"autocorrelation must be between -1 and 1, not {autocorrelation}.")
+
+    def draw(rng: np.random.Generator, years: int, columns: int) -> np.ndarray:
+        noise = rng.standard_normal((years, columns))
+        if not autocorrelation:
+            return noise
+        from scipy.signal import lfilter  # Slow to import, and seldom needed.
+
+        noise[1:] *= np.sqrt(1 - autocorrelation**2)
+        return np.asarray(lfilter([1], [1, -autocorrelation], noise, axis=0))
+
+    return draw
+
+
+def _drawn_by(function: Sampler, rng: np.random.Generator, years: int) -> pd.DataFrame:
+    table = as_table(function(rng, years))
+    if len(table) != years:
+        raise DataError(
+            f"The environment's function was asked for {years} years and returned {len(table)} "
+            "rows. It must be a function (rng, n) -> DataFrame of n rows."
+        )
+    return table.reset_index(drop=True)
+
+
+def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
+    if model is None:
+        raise ModelError("Random effects are drawn for a model. Give model=.")
+    cycle = model._cycle
+    if group not in cycle.groups:
+        raise ModelError(
+            f"No rate has a random effect of {group!r} to draw; the groupings are "
+            f"{listing(cycle.groups)}. Add (1 | {group}) to a formula, or give a table of years."
+        )
+    if cycle.groups[group] == cycle.space.latent_effects or group in model._fixed:
+        raise ModelError(f"{group!r} is already a latent state, or is fixed by model.at().")
+    for part in cycle.parts.values():
+        if any(curve.group == group for curve in getattr(part._predictor, "curves", ())):
+            raise ModelError(
+                f"{part.name!r} has a curve for each {group}, and new curves cannot be drawn. "
+                f"Select among the fitted ones with a table: {{{group!r}: [...]}}."
+            )
+    return cycle.groups[group]
+
+
+def as_environment(given: Any) -> Environment:
+    return given if isinstance(given, Environment) else Environment(given)
+
+
+def with_index_as_column(table: pd.DataFrame) -> pd.DataFrame:
+    name = table.index.name
+    return table if name is None or name in table else table.assign(**{name: table.index})
+
+
+def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:
+    """`table` with the random effects in place of the standard normal values behind them."""
+    cycle = model._cycle
+    labels = [e for group in cycle.groups.values() for e in group if standard_name(e) in table]
+    given = {name: table[name].to_numpy() for name in cycle.settable if name in table}
+    values = cycle.with_effects(model._parameters | given)
+    effects = {label: values[label] for label in labels}
+    return table.drop(columns=list(map(standard_name, labels))).assign(**effects)
+
+
+def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The columns of `table` that the model uses, checked."""
+    cycle = model._cycle
+    known = [*cycle.required, *cycle.optional, *cycle.settable]
+    for name in map(str, table.columns):
+        if name not in known and any(name.startswith(f"{rate}.") for rate in cycle.parts):
+            raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
+    used = [name for name in dict.fromkeys(known) if name in table and name not in model._fixed]
+    if not used and len(table.columns):
+        cycle.require(model._fixed | dict.fromkeys(table.columns) | {"N": None})
+        raise ModelError(
+            f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
+            f"Name them after its variables or parameters: {listing(known)}."
+        )
+    variables = {name: column(table, name, "The environment") for name in used}
+    for name, values in variables.items():
+        if (missing := pd.isna(values)).any():
+            raise DataError(
+                f"The environment's {name!r} is missing in row {listing(table.index[missing], 3)}. "
+                "Fill or drop those years."
+            )
+    return variables
+
+
+def one_year(variables: Mapping[str, np.ndarray], year: int) -> dict[str, np.ndarray]:
+    return {name: values[year : year + 1] for name, values in variables.items()}
+
+
+def course(model: IPM, given: Any, years: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The variables of each year of a projection. A table is read in order, not drawn from."""
+    if given is None:
+        return {}
+    if isinstance(given, Environment) or callable(given):
+        table = as_environment(given)._draw(rng, max(years, 1), model)
+    else:
+        table = with_index_as_column(as_table(given))
+        if isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
+            table = table.iloc[np.zeros(max(years, 1), int)]
+        if len(table) < years:
+            raise DataError(
+                f"The environment has {len(table)} rows for {years} years. Its rows are taken in "
+                "order; to draw them at random, give Environment(table)."
+            )
+    return variables_for(model, table.iloc[: max(years, 1)].drop(columns="N", errors="ignore"))
+
+
+def with_density(model: IPM, year: dict[str, np.ndarray], size: float) -> dict[str, np.ndarray]:
+    """A year's variables, and the population's size as ``N`` if the model uses it."""
+    uses_density = "N" in model._cycle.required and "N" not in model._fixed
+    return year | {"N": np.array([float(size)])} if uses_density else year

@@ -1,0 +1,181 @@
+"""One year in the lives of the individuals of one stage.
+
+A kernel gives only expected numbers, so chance is added by these rules, which keep them:
+
+- A Bernoulli or Poisson rate is drawn once for each individual, and that outcome is used wherever
+  the rate stands. So in ``F = survival * breeding`` only the survivors of P breed. A rate that
+  stands twice in one product is drawn twice.
+- Any other rate, and any constant, is a chance for each offspring if the product of all such is at
+  most 1. Above 1 it is a Poisson mean, except that a whole constant is an exact multiple.
+- If outcomes drawn separately could send one individual two ways, P's rates are taken as the
+  chances of exclusive fates instead, and are not recorded.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ipmbook.errors import ModelError
+from ipmbook.model import discretise
+from ipmbook.model.cycle import Flow, LifeCycle
+from ipmbook.model.expression import Difference, Term, rates_in
+from ipmbook.model.rates import Value
+
+Outcome = Callable[[str, int], np.ndarray]  # of a rate's name, and how often it has stood before
+
+_MOST_ENUMERATED = 10
+
+
+class Arrivals(NamedTuple):
+    """Individuals at the next census: whose they are, and their stage and trait."""
+
+    source: np.ndarray
+    stage: int
+    z: np.ndarray
+
+
+def _factors(term: Term, outcome: Outcome, before: Counter[str]) -> Iterator[np.ndarray]:
+    """The value of each factor in turn. `before` counts the rates already used, and is updated."""
+    for factor in term.factors:
+        if isinstance(factor, Difference):
+            counts = [before.copy() for _ in factor.plus + factor.minus]
+            values = list(
+                map(_product, factor.plus + factor.minus, itertools.repeat(outcome), counts)
+            )
+            for count in counts:
+                before |= count
+            yield sum(values[: len(factor.plus)], np.zeros(())) - sum(values[len(factor.plus) :])
+        else:
+            before[factor] += 1
+            yield outcome(factor, before[factor] - 1)
+
+
+def _product(term: Term, outcome: Outcome, before: Counter[str]) -> np.ndarray:
+    product = np.asarray(term.constant)
+    for value in _factors(term, outcome, before):
+        product = product * value
+    return product
+
+
+class Fates:
+    """Draws who goes where and who is born. `records` then holds what a census would see."""
+
+    def __init__(
+        self,
+        cycle: LifeCycle,
+        stage: int,
+        values: Mapping[str, Value],
+        z: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._cycle, self._values, self._z, self._rng = cycle, values, z, rng
+        self._draws: dict[tuple[str, int], np.ndarray] = {}
+        self.records: dict[str, np.ndarray] = {}
+        flows = [flow for flow in cycle.flows if flow.source == stage]
+        self.survivors = list(self._survive([flow for flow in flows if not flow.is_birth]))
+        self.newborns = [self._breed(flow) for flow in flows if flow.is_birth]
+
+    def _is_random(self, name: str) -> bool:
+        return self._cycle.parts[name]._family.draw is not None
+
+    def _expected(self, name: str, repeat: int) -> np.ndarray:
+        return np.broadcast_to(self._values[name].mean, self._z.shape)
+
+    def _drawn(self, name: str, repeat: int) -> np.ndarray:
+        if (name, repeat) not in self._draws:
+            draw, mean = self._cycle.parts[name]._family.draw, self._expected(name, repeat)
+            self._draws[name, repeat] = mean if draw is None else draw(self._rng, mean) * 1.0
+        return self._draws[name, repeat]
+
+    def _record(self, name: str, rows: np.ndarray, values: np.ndarray) -> None:
+        self.records.setdefault(name, np.full(len(self._z), np.nan))[rows] = values
+
+    def _observe(self, term: Term) -> list[np.ndarray]:
+        """The term's factors. An outcome is seen only if nothing before it has ruled it out."""
+        values = list(_factors(term, self._drawn, Counter()))
+        is_seen = np.ones(len(self._z), bool)
+        for factor, value in zip(term.factors, values, strict=True):
+            for name in filter(self._is_random, rates_in([Term(1.0, (factor,))])):
+                self._record(name, is_seen, self._drawn(name, 0)[is_seen])
+            is_seen = is_seen & (value != 0)
+        return values
+
+    def _are_chances(self, terms: list[Term]) -> bool:
+        """Whether `terms` are chances that sum to at most 1 however their rates turn out."""
+        names = list(dict.fromkeys(filter(self._is_random, rates_in(terms))))
+        if any(self._cycle.parts[name].family != "bernoulli" for name in names):
+            return False
+        used: set[tuple[str, int]] = set()
+        for term in terms:
+            _product(term, self._expected, counts := Counter[str]())
+            used |= {(name, i) for name in names for i in range(counts[name])}
+        if len(used) > _MOST_ENUMERATED:
+            return False
+        for ones in itertools.product([0.0, 1.0], repeat=len(used)):
+            fixed = dict(zip(used, ones, strict=True))
+
+            def outcome(
+                name: str, i: int, fixed: dict[tuple[str, int], float] = fixed
+            ) -> np.ndarray:
+                return np.asarray(fixed.get((name, i), self._values[name].mean))
+
+            chances = [_product(term, outcome, Counter()) for term in terms]
+            if any(np.min(c) < 0 for c in chances) or np.max(sum(chances)) > 1 + 1e-9:
+                return False
+        return True
+
+    def _survive(self, flows: list[Flow]) -> Iterator[Arrivals]:
+        terms = [term for flow in flows for term in flow.terms]
+        outcome = self._drawn if self._are_chances(terms) else self._expected
+        for term in terms if outcome == self._drawn else []:
+            self._observe(term)
+        chance, reached = self._rng.random(len(self._z)), np.zeros(len(self._z))
+        for flow in flows:
+            share = sum(_product(term, outcome, Counter()) for term in flow.terms)
+            rows = np.flatnonzero((chance >= reached) & (chance < reached + share))
+            reached = reached + share
+            if reached.max() > 1 + 1e-8:
+                raise ModelError(
+                    f"Survival reaches {reached.max():.4g}, and an individual cannot survive more "
+                    "than once. Move reproduction, clonal too, into F."
+                )
+            yield self._arrive(flow, rows)
+
+    def _breed(self, flow: Flow) -> Arrivals:
+        born = np.zeros(len(self._z), int)
+        for term in flow.terms:
+            is_whole = term.constant.is_integer()
+            count = np.full(len(self._z), term.constant if is_whole else 1.0)
+            each = np.full(len(self._z), 1.0 if is_whole else term.constant)
+            for factor, value in zip(term.factors, self._observe(term), strict=True):
+                if isinstance(factor, str) and self._is_random(factor):
+                    count = count * value
+                else:
+                    each = each * value
+            if each.min() < -1e-12:  # Outcomes drawn separately do not suit this subtraction.
+                count, each = np.ones(len(each)), _product(term, self._expected, Counter())
+            each = np.maximum(each, 0)
+            if (count * each).sum() > 1e8:
+                raise ModelError(
+                    f"{(count * each).sum():.3g} offspring are expected in one year: too many to "
+                    "follow one by one. Check F, or use project for expected numbers."
+                )
+            thinned = self._rng.binomial(count.astype(int), np.minimum(each, 1))
+            born += np.where(each > 1, self._rng.poisson(count * each), thinned)
+        return self._arrive(flow, np.repeat(np.arange(len(born)), born))
+
+    def _arrive(self, flow: Flow, rows: np.ndarray) -> Arrivals:
+        trait = self._cycle.space.stages[flow.target].trait
+        if trait is None or flow.transition is None:
+            return Arrivals(
+                rows, flow.target, self._z[rows] if trait else np.full(len(rows), np.nan)
+            )
+        value = Value(
+            *(np.broadcast_to(x, self._z.shape)[rows] for x in self._values[flow.transition])
+        )
+        z = discretise.draw(self._rng, value, trait, self._cycle.eviction)
+        self._record(flow.transition, rows, z)
+        return Arrivals(rows[~np.isnan(z)], flow.target, z[~np.isnan(z)])

@@ -1,0 +1,100 @@
+r"""Sums of :math:`v \, (\partial K) \, w`, from which every sensitivity follows.
+
+In a constant environment there is one pair of vectors, the eigenvectors. In a random one there is
+a pair for each year. Pairs come in batches that share a kernel, or that run over consecutive years.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory
+from ipmbook.errors import ModelError
+from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
+from ipmbook.model.ipm import IPM, Model
+
+
+class Batch(NamedTuple):
+    """Rows of v and w, scaled so that v K w sums to 1 over all batches."""
+
+    model: Model
+    inputs: CycleInputs | None
+    v: np.ndarray
+    w: np.ndarray
+    shares: np.ndarray  # of all time, for each year in `inputs`
+    shifting: tuple[Key, ...] = ()
+
+
+def _ipm(batch: Batch, to: str) -> IPM:
+    if not isinstance(batch.model, IPM):
+        raise ModelError(f"A MatrixModel has no {to}. Use to='matrix'.")
+    return batch.model
+
+
+def _require_finite(values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ModelError(
+            "A derivative overflowed: some rate or sd is extreme somewhere on the mesh. "
+            "Narrow the trait's limits, or rescale the variables."
+        )
+
+
+def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
+    from ipmbook.analysis.compiled import parameter_gradient
+
+    totals: dict[str, float] = {}
+    for batch in batches:
+        model = _ipm(batch, "parameters")
+        assert batch.inputs is not None
+        own, yearly = parameter_gradient(
+            model._cycle, batch.shifting, model._parameters, batch.inputs, batch.v, batch.w
+        )
+        for name, value in model._parameters.items():
+            slope, value = yearly.get(name, own[name]), batch.inputs.given.get(name, value)
+            totals[name] = totals.get(name, 0.0) + (slope * value if proportional else slope).sum()
+    result = pd.Series(totals, dtype=float).rename_axis("parameter")
+    _require_finite(result.to_numpy())
+    return result
+
+
+def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.DataFrame:
+    """For each rate p and its derivative g: g p, or its split into the mean and the rest."""
+    from ipmbook.analysis.compiled import rate_gradient
+
+    sums: dict[Key, np.ndarray] = {}
+    origins: dict[Key, np.ndarray] = {}
+    cycle: LifeCycle | None = None
+    for batch in batches:
+        model = _ipm(batch, "rates")
+        if cycle not in (None, model._cycle):
+            raise ModelError("These models have different rates. Use to='matrix'.")
+        cycle, shares = model._cycle, batch.shares.reshape(-1, 1, 1, 1)
+        bins = sum(t.bins * np.prod(cycle.space.shape(i)) for (i, _), t in cycle.targets.items())
+        fits_in_memory(4.0 * bins * len(shares), "A derivative for every state", "Use fewer bins.")
+        slopes, rates = rate_gradient(
+            cycle, len(shares), model._parameters, batch.inputs, batch.v, batch.w
+        )
+        for key, slope in slopes.items():
+            # Measured from its first value, a constant rate has a variance of exactly zero.
+            change = rates[key] - origins.setdefault(key, rates[key][:1])
+            terms = [slope, slope * change, shares * change, shares * change**2]
+            sums[key] = sums.get(key, 0) + np.sum(terms, axis=1, keepdims=True)
+
+    assert cycle is not None
+    curves = {name: [np.zeros(1)] * len(cycle.space.stages) for name in cycle.parts}
+    for (stage, name), (slope, by_change, change, square) in sums.items():
+        mean, by_spread = origins[stage, name] + change, by_change - slope * change
+        if proportional:
+            curve = (part != "sd") * slope * mean + (part != "mean") * by_spread
+        elif part == "sd":
+            sd = np.sqrt(np.maximum(square - change**2, 0))
+            curve = by_spread / np.where(sd > 0, sd, np.inf)
+        else:
+            curve = slope
+        curves[name][stage] = curve
+    columns = {name: cycle.space.join(grids)[0] for name, grids in curves.items()}
+    result = pd.DataFrame(columns, model.states).rename_axis(columns="rate")
+    _require_finite(result.to_numpy())
+    return result

@@ -1,0 +1,86 @@
+r"""Long-run growth in a constant environment.
+
+The growth rate :math:`\lambda` is the dominant eigenvalue of :math:`K = P + F`. The stable
+structure :math:`w` and the reproductive value :math:`v` are its right and left eigenvectors.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.model.eigen import Perron
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.matrix import MatrixModel
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, IPM | MatrixModel):
+        raise ModelError(
+            f"Expected an IPM or a MatrixModel, not {type(model).__name__}. "
+            "For arrays, use MatrixModel(P, F)."
+        )
+
+
+def solve(model: Model) -> Perron:
+    require_model(model)
+    model._kernels.warn()
+    return model._kernels.perron
+
+
+def _warn_if_repeated(perron: Perron) -> None:
+    if perron.is_repeated and perron.root > 0:
+        _warn(
+            "Separate parts of the life cycle grow equally fast, so the eigenvectors may not be "
+            "unique. Those given are reached from equal numbers in every state.",
+            UndefinedWarning,
+        )
+
+
+def overlap(perron: Perron) -> float:
+    """v . w, or 0 where the eigenvectors meet only through rounding."""
+    product = float(perron.left @ perron.right)
+    return 0.0 if perron.is_repeated and product < 1e-9 else product
+
+
+def eigenvectors(perron: Perron) -> tuple[np.ndarray, np.ndarray]:
+    """v and w, scaled so that w sums to 1 and v . w = 1."""
+    if not overlap(perron):
+        raise ModelError(
+            "Reproductive value is undefined: one part of the life cycle feeds another that grows "
+            "exactly as fast. Analyse the parts separately."
+        )
+    _warn_if_repeated(perron)
+    return perron.left / overlap(perron), perron.right
+
+
+def growth_rate(model: Model) -> float:
+    """The factor by which the population grows each year in the long run, lambda.
+
+    Examples
+    --------
+    >>> biennial = ipm.MatrixModel(P=[[0, 0], [0.5, 0]], F=[[0, 4], [0, 0]])
+    >>> round(ipm.growth_rate(biennial), 6)
+    1.414214
+    """
+    return solve(model).root
+
+
+def stable_structure(model: Model) -> pd.Series:
+    """The share of the population in each state in the long run. The shares sum to 1.
+
+    For an IPM they are shares per bin; divide by ``trait.width`` for a density. A cyclic life cycle
+    circles round this structure without approaching it.
+    """
+    perron = solve(model)
+    _warn_if_repeated(perron)
+    return pd.Series(perron.right, model.states, name="stable_structure", copy=True)
+
+
+def reproductive_value(model: Model) -> pd.Series:
+    """What an individual in each state adds to future generations.
+
+    It is scaled so that the mean over the stable structure is 1.
+    """
+    return pd.Series(eigenvectors(solve(model))[0], model.states, name="reproductive_value")

@@ -1,0 +1,263 @@
+r"""The course of individual lives.
+
+With the fundamental matrix :math:`N = (I - P)^{-1}` and a cohort :math:`c`, life expectancy is
+:math:`1^T N c`, and :math:`R_0` is the dominant eigenvalue of :math:`F N`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import one_of, whole
+from ipmbook.analysis.cohort import Cohort
+from ipmbook.analysis.growth import overlap
+from ipmbook.analysis.lifetime import Lifetime, lifetime
+from ipmbook.analysis.years import Models
+from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.model.kernels import Kernels
+from ipmbook.model.operators import Operator
+from ipmbook.model.states import describe_state
+
+_MOST_AGES = 200_000
+_WHY_UNDEFINED = {
+    "generation_time": "R0 is 0 or infinite, or growth does not come from reproduction",
+    "parent_age": "the stable population has no births of any reproductive value",
+    "cohort_generation_time": "the cohort's lifetime reproduction is 0 or infinite",
+    "age_at_maturity": "no path leads from the start to breeding",
+    "trait_at_death": "nobody dies in a stage with the trait",
+    "keyfitz_entropy": f"the cohort has not settled after {_MOST_AGES:,} years",
+}
+
+
+def life_history(
+    model: Models,
+    start: Any = None,
+    *,
+    breeding: Any = None,
+    entropy: str = "discrete",
+    by_state: bool = False,
+    environment: Any = None,
+    first_year: Any = None,
+) -> pd.Series | pd.DataFrame:
+    """Lifespan, maturity, lifetime reproduction and generation time.
+
+    Parameters
+    ----------
+    model : IPM, MatrixModel or a list of them
+        A list is a random environment, with one model for each kind of year.
+    start : int, str, array, Series or DataFrame, optional
+        The cohort at its first census: a state's position, a stage's name, a distribution over the
+        states, or a table of individuals. By default, the newborns of the stable population.
+    breeding : Rate, product of rates, dict of those by stage, or array, optional
+        The chance of breeding in a year, such as ``survival * breeding``. By default an individual
+        is mature on reaching any state with offspring, which in many IPMs is every state.
+    entropy : {"discrete", "continuous"}
+        Keyfitz's entropy as the life expectancy lost by deaths over that at birth (1 for constant
+        survival), or by the continuous-time formula summed over censuses, -sum(l log l) / sum(l).
+    by_state : bool
+        Give a table with a row for each state at the first census, such as each birth size.
+    environment : DataFrame or Environment, optional
+        A finite set of years, independent or a Markov chain. The results then average over
+        sequences of years, and leave out those that describe a stable population (marked *).
+    first_year : optional
+        The cohort's first year, by its value in the column ``year`` or its row label.
+
+    Returns
+    -------
+    Series, or DataFrame if `by_state`
+        ==========================  ==========================================================
+        ``net_reproductive_rate``   R0, growth per generation (*)
+        ``generation_time``         log R0 / log lambda, and its limit at lambda = 1 (*)
+        ``parent_age``              mean age of parents in the stable population, weighted by
+                                    their offspring's reproductive value (*)
+        ``cohort_generation_time``  mean age of the cohort when its offspring are first counted
+        ``lifetime_reproduction``   mean number of offspring in a life
+        ``life_expectancy``         mean number of censuses alive, counting the first
+        ``lifespan_variance``       its variance; ``lifespan_sd`` is the square root
+        ``maturity_probability``    the chance of ever breeding
+        ``age_at_maturity``         mean census of first breeding, the first census being 1
+        ``trait_at_death``          mean trait at the last census alive (models with a trait)
+        ``keyfitz_entropy``         below 1 if mortality rises with age (not `by_state`)
+        ==========================  ==========================================================
+
+        A value that is infinite or undefined (NaN) comes with an `UndefinedWarning`, and its
+        reason is in ``result.attrs["undefined"]``.
+
+    Examples
+    --------
+    >>> model = ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]])
+    >>> ipm.life_history(model)[["generation_time", "life_expectancy"]].round(6).tolist()
+    [3.0, 2.0]
+    """
+    one_of(entropy, ["discrete", "continuous"], "entropy")
+    _refuse_both(start, by_state)
+    cohort = Cohort(model, environment, first_year)
+    life = lifetime(cohort.P)
+    expectancy = life.total(np.ones(cohort.P.size))
+    result: pd.Series | pd.DataFrame
+    if by_state:
+        values = _individual(cohort, life, expectancy, breeding, cohort.mean_by_state)
+        result = pd.DataFrame(values, cohort.model.states)
+    else:
+        born = cohort.start(start)
+        values = {} if cohort.years else _generations(cohort.kernels, life)
+        values |= _individual(cohort, life, expectancy, breeding, lambda x: born @ (x * (born > 0)))
+        values["keyfitz_entropy"] = _keyfitz(cohort.P, born, expectancy, entropy)
+        result = pd.Series(values, dtype=float, name="life_history")
+    result.attrs["undefined"] = _explain(values, cohort, life)
+    return result
+
+
+def _refuse_both(start: Any, by_state: bool) -> None:
+    if by_state and start is not None:
+        raise ModelError("by_state starts from every state in turn, so leave out start.")
+
+
+def _generations(kernels: Kernels, life: Lifetime) -> dict[str, Any]:
+    perron, R0 = kernels.perron, life.net_reproductive_rate(kernels.F)
+    parent_age = generation_time = np.nan
+    if perron.root > 0:
+        births = perron.left @ kernels.F.dot(perron.right)
+        if births > 1e-14 * overlap(perron) > 0:
+            parent_age = perron.root * overlap(perron) / births
+        log_growth = np.log(perron.root)
+        if abs(log_growth) < 1e-7:  # Here the ratio has lost more digits than its limit is off by.
+            generation_time = parent_age
+        elif 0 < R0 < np.inf:
+            generation_time = np.log(R0) / log_growth
+    return {
+        "net_reproductive_rate": R0,
+        "generation_time": generation_time,
+        "parent_age": parent_age,
+    }
+
+
+def _individual(
+    cohort: Cohort,
+    life: Lifetime,
+    expectancy: np.ndarray,
+    breeding: Any,
+    average: Callable[[np.ndarray], Any],
+) -> dict[str, Any]:
+    def mean(values: np.ndarray) -> Any:
+        endless = np.isinf(values)
+        return np.where(average(endless * 1.0) > 0, np.inf, average(np.where(endless, 0, values)))
+
+    offspring = life.total(cohort.kernels.F.column_sums)
+    chance, not_bred = cohort.before_breeding(breeding)
+    youth = lifetime(not_bred)
+    ever = youth.total(chance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        lifespan = mean(expectancy)
+        variance = np.maximum(mean(life.total(2 * expectancy - 1)) - lifespan**2, 0)
+        variance = np.where(np.isinf(lifespan), np.inf, variance)
+        values = {
+            "cohort_generation_time": mean(life.total(offspring)) / mean(offspring),
+            "lifetime_reproduction": mean(offspring),
+            "life_expectancy": lifespan,
+            "lifespan_variance": variance,
+            "lifespan_sd": np.sqrt(variance),
+            "maturity_probability": mean(ever),
+            "age_at_maturity": mean(youth.total(ever)) / mean(ever),
+        }
+        if (z := cohort.trait_values()) is not None:
+            deaths = np.where(np.isnan(z), 0, np.maximum(1 - cohort.P.column_sums, 0))
+            total = mean(life.total(deaths * np.nan_to_num(z)))
+            values["trait_at_death"] = total / mean(life.total(deaths))
+    return values
+
+
+def _keyfitz(P: Operator, born: np.ndarray, expectancy: np.ndarray, form: str) -> float:
+    if np.isinf(expectancy[born > 0]).any():
+        return np.nan
+    expectancy = np.where(np.isinf(expectancy), 0, expectancy)  # The cohort never gets there.
+    at_birth = float(expectancy @ born)
+    total, alive, shares = 0.0, 1.0, born
+    for _ in range(_MOST_AGES):
+        following = P.dot(shares)
+        survival, remaining = following.sum(), float(expectancy @ shares)
+        following = following / (survival or 1)
+        is_settled = survival == 0 or np.abs(following - shares).sum() < 1e-11
+        if is_settled or alive * remaining < 1e-13 * at_birth:
+            # From here survival is constant, and the sums over later ages are geometric.
+            if form == "discrete":
+                return (total + alive * remaining) / at_birth
+            decay = survival * np.log(survival or 1) * remaining
+            return float(total - alive * remaining * (np.log(alive) + decay)) / at_birth
+        total += alive * ((1 - survival) * remaining if form == "discrete" else -np.log(alive))
+        alive, shares = alive * survival, following
+    return np.nan
+
+
+def _explain(values: dict[str, Any], cohort: Cohort, life: Lifetime) -> dict[str, str]:
+    immortality = "survival is above 1"
+    if life.immortal.any():
+        states = cohort.model.states
+        state = describe_state(states, int(np.argmax(life.immortal)) % len(states))
+        immortality = f"{state} is immortal, with survival of 1 or more"
+    is_endless = np.isinf(values["life_expectancy"]).any()
+    reasons = {}
+    for key, value in values.items():
+        if np.isinf(value).any() or (is_endless and key == "keyfitz_entropy"):
+            reasons[key] = immortality
+        elif np.isnan(value).any():
+            reasons[key] = _WHY_UNDEFINED[key]
+    if reasons:
+        grouped = {why: [k for k in reasons if reasons[k] == why] for why in reasons.values()}
+        text = "; ".join(f"{', '.join(keys)} ({why})" for why, keys in grouped.items())
+        _warn(f"Infinite or undefined: {text}.", UndefinedWarning)
+    return reasons
+
+
+def life_table(
+    model: Models,
+    ages: int = 20,
+    start: Any = None,
+    *,
+    by_state: bool = False,
+    environment: Any = None,
+    first_year: Any = None,
+) -> pd.DataFrame:
+    """Survivorship and fertility by age, for any model, with or without ages of its own.
+
+    Parameters
+    ----------
+    model, start, by_state, environment, first_year
+        As for `life_history`.
+    ages : int
+        The table runs from age 0, the first census, to ``ages - 1``.
+
+    Returns
+    -------
+    DataFrame
+        ``survivorship`` is the share of the cohort alive at that age. ``fertility`` is the number
+        of offspring counted at the next census for each one alive, and 0 once none are. With
+        `by_state`, each of the two is a table of ages by starting states.
+
+    Examples
+    --------
+    >>> model = ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]])
+    >>> ipm.life_table(model, ages=3)
+         survivorship  fertility
+    age
+    0            1.00        0.0
+    1            0.50        1.0
+    2            0.25        1.0
+    """
+    index = pd.RangeIndex(whole(ages, "ages", 1), name="age")
+    _refuse_both(start, by_state)
+    cohort = Cohort(model, environment, first_year)
+    average = cohort.mean_by_state if by_state else cohort.start(start).dot
+    ahead = np.stack([np.ones(cohort.P.size), cohort.kernels.F.column_sums])
+    rows = []
+    for _ in index:
+        rows.append([average(row) for row in ahead])
+        ahead = cohort.P.rdot(ahead)
+    alive, births = np.moveaxis(np.array(rows), 1, 0)
+    columns = {"survivorship": alive, "fertility": births / np.where(alive > 0, alive, 1)}
+    if not by_state:
+        return pd.DataFrame(columns, index)
+    states = cohort.model.states
+    return pd.concat({k: pd.DataFrame(v, index, states) for k, v in columns.items()}, axis=1)

@@ -1,0 +1,103 @@
+r"""Expected totals over an individual's life.
+
+An individual that starts in state :math:`j` and collects :math:`b_i` at each census in state
+:math:`i` expects :math:`x_j` in all, where :math:`x = b + x P`, or :math:`x = b (I - P)^{-1}`.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from ipmbook.errors import ConvergenceError
+from ipmbook.model.eigen import Perron, class_radii
+from ipmbook.model.operators import Dense, Operator
+
+_IMMORTAL = 1 - 1e-11
+
+
+class DirectLifetime:
+    """For a matrix. Totals are infinite only from states that can reach an immortal class."""
+
+    def __init__(self, P: Dense) -> None:
+        self._P = P.matrix
+        self.immortal = np.zeros(P.size, bool)
+        if P.column_sums.max() >= _IMMORTAL:
+            self.immortal = class_radii(self._P) >= _IMMORTAL
+
+    def _leading_to(self, states: np.ndarray) -> np.ndarray:
+        while ((more := states | (states @ self._P > 0)) != states).any():
+            states = more
+        return states
+
+    def _solve(self, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Totals for each row of rewards, and the states from which some are infinite."""
+        rewarded = self._leading_to((rewards != 0).any(0))
+        infinite = self._leading_to(rewarded & self.immortal)
+        keep = rewarded & ~infinite
+        totals = np.zeros(rewards.shape)
+        if keep.any():
+            system = np.eye(keep.sum()) - self._P[np.ix_(keep, keep)]
+            factors = scipy.linalg.lu_factor(system.T)
+            totals[:, keep] = scipy.linalg.lu_solve(factors, rewards[:, keep].T).T
+        return totals, infinite
+
+    def total(self, reward: np.ndarray) -> np.ndarray:
+        endless = np.isinf(reward)
+        totals, infinite = self._solve(np.where(endless, 0, reward)[None])
+        return np.where(infinite | self._leading_to(endless), np.inf, totals[0])
+
+    def net_reproductive_rate(self, F: Operator) -> float:
+        totals, infinite = self._solve(F.matrix)
+        if (infinite & F.matrix.any(1)).any():
+            return np.inf
+        return float(class_radii(np.maximum(totals, 0)).max())
+
+
+class IterativeLifetime:
+    """For a kernel that is never made dense. It does not tell which of its states are immortal."""
+
+    def __init__(self, P: Operator) -> None:
+        self._P = P
+        self.immortal = np.zeros(P.size, bool)
+
+    def total(self, reward: np.ndarray) -> np.ndarray:
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        size = self._P.size
+        if not reward.any():
+            return np.zeros(size)
+        if not np.isfinite(reward).all():
+            return np.full(size, np.inf)
+        system = LinearOperator((size, size), lambda x: x - self._P.rdot(x), dtype=float)
+        # A model with ages needs a step for each age before the residual falls.
+        totals = gmres(system, reward, rtol=1e-13, restart=min(size, 500), maxiter=4)[0]
+        largest = np.abs(totals).max()
+        is_solved = np.abs(system @ totals - reward).max() <= 1e-10 * largest
+        # With survival above 1 the system can have a solution, but not a positive one.
+        is_positive = reward.min() < 0 or totals.min() >= -1e-9 * largest
+        if is_solved and is_positive and largest < np.abs(reward).max() / (1 - _IMMORTAL):
+            return np.asarray(totals)
+        if self._P.column_sums.max() < _IMMORTAL or Perron(self._P).root < _IMMORTAL:
+            raise ConvergenceError(
+                f"Lifetime totals did not converge over these {size:,} states. "
+                "Give model.matrix(), which is solved directly."
+            )
+        self.immortal = self._P.column_sums >= _IMMORTAL
+        return np.full(size, np.inf)
+
+    def net_reproductive_rate(self, F: Operator) -> float:
+        offspring = self.total(F.column_sums)
+        if not offspring.any() or np.isinf(offspring).any():
+            return float(offspring.max())
+
+        def generation(rows: np.ndarray) -> np.ndarray:
+            return np.array([self.total(row) for row in F.rdot(rows)])
+
+        return Perron(Operator(F.size, generation, generation)).root
+
+
+Lifetime = DirectLifetime | IterativeLifetime
+
+
+def lifetime(P: Operator) -> Lifetime:
+    P = P.quickest()
+    return DirectLifetime(P) if isinstance(P, Dense) else IterativeLifetime(P)

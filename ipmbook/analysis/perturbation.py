@@ -1,0 +1,123 @@
+r"""How the growth rate responds to small changes.
+
+For any change :math:`\partial K` in the kernel,
+:math:`\partial \lambda = v \, (\partial K) \, w / (v \cdot w)`. In a random environment
+
+.. math:: \partial \log \lambda_s
+    = E \left[ \frac{v_{t+1} \, (\partial K_t) \, w_t}{v_{t+1} K_t w_t} \right].
+
+The derivative of the kernel comes from automatic differentiation, so it is exact and includes the
+effect of the eviction rule.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory, one_of
+from ipmbook.analysis import gradients
+from ipmbook.analysis.gradients import Batch
+from ipmbook.analysis.growth import eigenvectors, solve
+from ipmbook.analysis.stochastic import StochasticGrowth
+from ipmbook.errors import ModelError
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.operators import Operator
+
+
+def sensitivity(
+    model: Model | StochasticGrowth, to: str | None = None, *, part: str = "total"
+) -> pd.Series | pd.DataFrame:
+    """The change in lambda for a unit change in each parameter, rate or matrix entry.
+
+    Parameters
+    ----------
+    model : IPM, MatrixModel or StochasticGrowth
+        Give the result of `stochastic_growth` for the stochastic growth rate.
+    to : {"parameters", "rates", "matrix"}
+        By default the parameters of an IPM, or the entries of a matrix.
+    part : {"total", "mean", "sd"}
+        For rates in a random environment: change each year's value, only the mean over years, or
+        only the year-to-year standard deviation.
+
+    Returns
+    -------
+    Series or DataFrame
+        For ``"parameters"``, a Series by name. For ``"rates"``, states by rates: the effect of
+        changing that rate in that state alone, so a column sums to the effect of changing the
+        whole curve. For a `Transition` it is the mean that changes. For ``"matrix"``, rows are
+        where individuals go and columns where they come from.
+
+    Examples
+    --------
+    >>> model = ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]])
+    >>> ipm.sensitivity(model).round(3).to_numpy()
+    array([[0.333, 0.333],
+           [0.667, 0.667]])
+    """
+    return _perturb(model, to, part, proportional=False)
+
+
+def elasticity(
+    model: Model | StochasticGrowth, to: str | None = None, *, part: str = "total"
+) -> pd.Series | pd.DataFrame:
+    """The proportional change in lambda for a proportional change: d log lambda / d log x.
+
+    The arguments and results are those of `sensitivity`. Elasticities to matrix entries sum to 1,
+    and a rate's ``"mean"`` and ``"sd"`` parts sum to its ``"total"``. An elasticity to a
+    coefficient or to a transition's mean depends on the scale and origin of the trait.
+
+    Examples
+    --------
+    >>> survival = ipm.Rate("survival", "1", family="bernoulli", coef=[0.0])
+    >>> litter = ipm.Rate("litter", "1", family="normal", coef=[1.5])
+    >>> ipm.elasticity(ipm.IPM(None, P=survival, F=survival * litter), to="rates")
+    rate   survival  litter
+    state
+    0           1.0     0.6
+    """
+    return _perturb(model, to, part, proportional=True)
+
+
+def _perturb(
+    subject: Model | StochasticGrowth, to: str | None, part: str, proportional: bool
+) -> pd.Series | pd.DataFrame:
+    run = subject._run if isinstance(subject, StochasticGrowth) else None
+    model = subject._run.model if isinstance(subject, StochasticGrowth) else subject
+    to = ("parameters" if isinstance(model, IPM) else "matrix") if to is None else to
+    one_of(to, ["parameters", "rates", "matrix"], "to")
+    if one_of(part, ["total", "mean", "sd"], "part") != "total" and (to != "rates" or not run):
+        raise ModelError("part needs to='rates' and a result of stochastic_growth.")
+
+    if isinstance(subject, StochasticGrowth):
+        rate = subject.rate
+        batches, pairs = subject._run.batches(to), subject._run.pairs()
+    else:
+        perron = solve(model)
+        rate, (v, w) = perron.root, eigenvectors(perron)
+        v, w = v[None] / rate, w[None]
+        inputs = model._kernels.rates.inputs if isinstance(model, IPM) else None
+        batches, pairs = (
+            iter([Batch(model, inputs, v, w, np.ones(1))]),
+            iter([(model._kernels.K, v, w)]),
+        )
+
+    result: pd.Series | pd.DataFrame
+    if to == "parameters":
+        result = gradients.to_parameters(batches, proportional)
+    elif to == "rates":
+        result = gradients.to_rates(batches, proportional, part)
+    else:
+        result = _to_matrix(pairs, model.states, proportional)
+    result = result if proportional else result * rate
+    name = "elasticity" if proportional else "sensitivity"
+    result.attrs.update(measure=name, to=to)
+    return result.rename(name) if isinstance(result, pd.Series) else result
+
+
+def _to_matrix(
+    pairs: Iterator[tuple[Operator, np.ndarray, np.ndarray]], states: pd.Index, proportional: bool
+) -> pd.DataFrame:
+    fits_in_memory(4.0 * len(states) ** 2, f"A matrix of {len(states):,} states", "Use to='rates'.")
+    total = sum((v.T @ w) * (kernel.matrix if proportional else 1) for kernel, v, w in pairs)
+    return pd.DataFrame(total, states, states)

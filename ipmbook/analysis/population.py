@@ -1,0 +1,111 @@
+"""The ways of saying which states a population or a cohort starts in."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook.errors import DataError, ModelError
+from ipmbook.model.design import positions
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.states import describe_state
+from ipmbook.model.tables import column
+
+
+def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
+    """A vector over the states, from numbers, labelled numbers or a table of individuals."""
+    states = model.states
+    if isinstance(given, pd.DataFrame):
+        return _classified(model, given, what)
+    if isinstance(given, Mapping):
+        given = pd.Series(given)
+    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+        found = np.arange(len(states))
+        if not given.index.equals(states):
+            found = states.get_indexer(given.index)
+        if (found < 0).any():
+            raise ModelError(
+                f"{what} names the unknown state {listing(given.index[found < 0], 3)}. "
+                f"The states are {listing(states, 5)}."
+            )
+        given = np.bincount(found, given.to_numpy(float), len(states))
+    try:
+        vector = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise ModelError(f"{what} must be numbers, one for each state; got {given!r}.") from None
+    if vector.shape != (len(states),):
+        raise ModelError(
+            f"{what} needs one number for each of the {len(states)} states, "
+            f"but has the shape {vector.shape}."
+        )
+    for i in np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))[:1]:
+        raise ModelError(
+            f"{what} is {vector[i]:g} at {describe_state(states, i)}. "
+            "It must be finite and not negative."
+        )
+    return vector
+
+
+def distribution(model: Model, start: Any) -> np.ndarray:
+    """Shares that sum to 1, from a state's position, a stage's name or `numbers_by_state`."""
+    size = len(model.states)
+    if isinstance(start, numbers.Integral):
+        if not -size <= int(start) < size:
+            raise ModelError(f"start is position {start}, but the states are 0 to {size - 1}.")
+        return np.eye(1, size, int(start) % size)[0]
+    if isinstance(start, str):
+        if model.states.nlevels > 1:
+            raise ModelError(f"{start!r} is not one state. Give a position or a distribution.")
+        start = {start: 1.0}
+    vector = numbers_by_state(model, start, "start")
+    if not vector.any():
+        raise ModelError("start is zero in every state. Put someone in it.")
+    return np.asarray(vector / vector.sum())
+
+
+def individuals_in(model: IPM, table: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
+    """The stage (by position), age and trait value of each row; NaN for a stage with no trait."""
+    space, rows = model._cycle.space, len(table)
+    found = {"stage": np.zeros(rows, int), "age": np.zeros(rows, int), "z": np.full(rows, np.nan)}
+    if space.has_stages:
+        names = tuple(stage.name for stage in space.stages)
+        found["stage"] = positions(column(table, "stage", what), names, "stage")
+
+    def refuse(name: str, is_bad: np.ndarray, wanted: str) -> None:
+        if is_bad.any():
+            raise DataError(
+                f"In {what}, {name!r} is {listing(table[name][is_bad], 1)} in row "
+                f"{listing(table.index[is_bad], 3)}. It must be {wanted}."
+            )
+
+    if space.ages is not None:
+        age = pd.to_numeric(column(table, "age", what), errors="coerce")
+        refuse("age", ~((age >= 0) & (age % 1 == 0)), "a whole number from 0")
+        found["age"] = age.astype(int)
+    for trait in space.traits:
+        has_trait = np.array([stage.trait is not None for stage in space.stages])[found["stage"]]
+        z = pd.to_numeric(column(table, trait.name, what), errors="coerce")
+        is_inside = (z >= trait.lower) & (z <= trait.upper)
+        refuse(trait.name, has_trait & ~is_inside, f"from {trait.lower:g} to {trait.upper:g}")
+        found["z"] = np.where(has_trait, z, np.nan)
+    return found
+
+
+def _classified(model: Model, table: pd.DataFrame, what: str) -> np.ndarray:
+    if not isinstance(model, IPM):
+        found = positions(column(table, "stage", what), tuple(model.states), "stage")
+        return np.bincount(found, minlength=len(model.states)).astype(float)
+    space = model._cycle.space
+    rows = individuals_in(model, table, what)
+    grids = []
+    for i, (_, trait) in enumerate(space.stages):
+        ages, _, bins = space.shape(i)
+        here = rows["stage"] == i
+        z = np.digitize(rows["z"][here], trait.edges[1:-1]) if trait else 0
+        cells = np.minimum(rows["age"][here], ages - 1) * bins + z
+        counts = np.bincount(cells, minlength=ages * bins).reshape(1, ages, 1, bins)
+        grids.append(counts * space.at_birth[:, :1])  # Quality is unseen: take it as at birth.
+    return np.asarray(space.join(grids)[0], dtype=float)

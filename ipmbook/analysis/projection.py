@@ -1,0 +1,90 @@
+"""Expected numbers, year by year: :math:`n_{t+1} = K_t \\, n_t`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import finite, fits_in_memory, whole
+from ipmbook._progress import progress
+from ipmbook.analysis.environment import Seed, course, one_year, with_density
+from ipmbook.analysis.growth import require_model
+from ipmbook.analysis.population import numbers_by_state
+from ipmbook.errors import ModelError
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import Kernels
+
+
+def yearly_variables(
+    model: Model, environment: Any, years: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    require_model(model)
+    if isinstance(model, IPM):
+        return course(model, environment, years, rng)
+    if environment is not None:
+        raise ModelError("A MatrixModel has no variables, so it takes no environment.")
+    return {}
+
+
+def kernels_in(model: Model, variables: dict[str, np.ndarray], year: int, size: float) -> Kernels:
+    if isinstance(model, IPM) and (now := with_density(model, one_year(variables, year), size)):
+        return model._kernels_in(now)
+    return model._kernels
+
+
+def project(
+    model: Model, initial: Any, years: int = 50, *, environment: Any = None, seed: Seed = None
+) -> pd.DataFrame:
+    """The expected number in each state, each year.
+
+    Parameters
+    ----------
+    model : IPM or MatrixModel
+        If a formula uses ``N``, it is the total at the start of each year.
+    initial : number, array, Series or DataFrame
+        A total, spread as the stable structure of the first year's kernel; the number in each
+        state; or a table with one row for each individual.
+    years : int
+        The number of steps.
+    environment : DataFrame, dict, callable or Environment, optional
+        A table gives the variables of each year in order, and a dict of single values holds them
+        constant. A function ``(rng, n) -> DataFrame`` or an `Environment` is drawn from.
+    seed : int or Generator, optional
+        For an environment that is drawn.
+
+    Returns
+    -------
+    DataFrame
+        Years 0 to `years` by states. ``.sum(axis=1)`` gives the totals.
+
+    Examples
+    --------
+    >>> biennial = ipm.MatrixModel(P=[[0, 0], [0.5, 0]], F=[[0, 4], [0, 0]])
+    >>> ipm.project(biennial, [10, 0], years=4).sum(axis=1).tolist()
+    [10.0, 5.0, 20.0, 10.0, 40.0]
+    """
+    years = whole(years, "years", 0)
+    variables = yearly_variables(model, environment, years, np.random.default_rng(seed))
+    states = model.states
+    fits_in_memory(2.0 * years * len(states), f"{years:,} years", "Project fewer years.")
+    counts = np.empty((years + 1, len(states)))
+    if isinstance(initial, numbers.Real):
+        if (total := finite(initial, "initial")) < 0:
+            raise ModelError(f"initial cannot be negative ({total:g}).")
+        counts[0] = total * kernels_in(model, variables, 0, total).perron.right
+    else:
+        counts[0] = numbers_by_state(model, initial, "initial")
+
+    for year in progress(range(years), "Projecting"):
+        kernels = kernels_in(model, variables, year, counts[year].sum())
+        if year == years - 1:
+            kernels.warn(counts[year])
+        with np.errstate(over="ignore", invalid="ignore"):
+            counts[year + 1] = kernels.K.dot(counts[year])
+            if not np.isfinite(counts[year + 1].sum()):
+                raise ModelError(
+                    f"The population passes the largest number that can be stored in year "
+                    f"{year + 1}. Project fewer years, or use growth_rate for the long run."
+                )
+    return pd.DataFrame(counts, pd.RangeIndex(years + 1, name="year"), states)

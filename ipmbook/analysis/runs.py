@@ -1,0 +1,243 @@
+r"""A population carried through one long sequence of years, forward and back.
+
+.. math:: w_{t+1} \propto K_t w_t, \qquad v_t \propto v_{t+1} K_t
+
+The sequence has `burn_in` years at each end, in which w and v forget their starting values. Only
+the years between are kept. Memory grows with years times states, and only once w or v is asked for.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory
+from ipmbook._progress import progress
+from ipmbook.analysis.environment import one_year, variables_for, with_effects_shown
+from ipmbook.analysis.gradients import Batch
+from ipmbook.analysis.years import Years
+from ipmbook.errors import ModelError
+from ipmbook.model.cycle import CycleInputs, Key
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import MeshKernels
+from ipmbook.model.mesh_rates import warn_of_eviction
+from ipmbook.model.operators import Operator
+from ipmbook.model.predictor import addends
+
+Pairs = Iterator[tuple[Operator, np.ndarray, np.ndarray]]
+
+_CHUNK_FLOATS = 100_000  # in one array over years and states, so that a few stay in cache
+_BATCH_FLOATS = 2_000_000  # in the yearly matrices that are differentiated together
+_CHECKED_YEARS = 32
+
+
+class Run(ABC):
+    def __init__(self, model: Model, years: int, burn_in: int) -> None:
+        self.model, self.years, self.length = model, years, years + 2 * burn_in
+        self.kept = slice(burn_in, burn_in + years)
+        self.size = len(model.states)
+
+    @abstractmethod
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+        """The growth in each year before `stop`. Row t of `path` gets what K_t multiplied."""
+
+    @abstractmethod
+    def table(self) -> pd.DataFrame:
+        """The environment in the kept years."""
+
+    @abstractmethod
+    def batches(self, to: str) -> Iterator[Batch]:
+        """The vectors of the kept years, in batches for derivatives."""
+
+    @abstractmethod
+    def pairs(self) -> Pairs:
+        """The same, kernel by kernel."""
+
+    @cached_property
+    def growth(self) -> np.ndarray:
+        return self.sweep(self.kept.stop, False, None)[self.kept]
+
+    def _path(self, backward: bool) -> tuple[np.ndarray, np.ndarray]:
+        fits_in_memory(2.0 * self.length * self.size, "A vector for each year", "Use fewer years.")
+        path = np.empty((self.length, self.size))
+        growth = self.sweep(self.length if backward else self.kept.stop, backward, path)
+        return path[self.kept], growth[self.kept]
+
+    @cached_property
+    def w(self) -> np.ndarray:
+        """The structure at the start of each kept year."""
+        return self._path(backward=False)[0]
+
+    @cached_property
+    def v_next(self) -> np.ndarray:
+        """The reproductive value at the end of each kept year, such that v K w = 1."""
+        v, scale = self._path(backward=True)
+        # v_t . w_t, where the backward sweep made v_t = v_{t+1} K_t / scale_t.
+        first = self.first_kernel().rdot(v[0]) / scale[0]
+        overlap = np.append(first @ self.w[0], np.einsum("ti,ti->t", v[:-1], self.w[1:]))
+        v /= (overlap * scale)[:, None]
+        return v
+
+    @abstractmethod
+    def first_kernel(self) -> Operator:
+        """The kernel of the first kept year."""
+
+    def v(self) -> np.ndarray:
+        """The reproductive value at the start of each kept year, such that v . w = 1."""
+        first = self.first_kernel().rdot(self.v_next[0])
+        return np.vstack([first, self.v_next[:-1] * self.growth[:-1, None]])
+
+
+def _refuse_collapse(year: int, growth: float) -> None:
+    raise ModelError(
+        f"In simulated year {year} the population is multiplied by {growth:g}, so it has no "
+        "stochastic growth rate. Some sequence of years leaves nobody alive, or a rate overflows."
+    )
+
+
+class SelectedRun(Run):
+    """Kernel selection. The kernels are built once, and NumPy loops over them."""
+
+    def __init__(self, kinds: Years, years: int, burn_in: int, rng: np.random.Generator) -> None:
+        super().__init__(kinds.models[0], years, burn_in)
+        self._kinds = kinds
+        self._order = kinds.environment._path(rng, self.length)
+        self._operators = [kernels.K.quickest() for kernels in kinds.kernels]
+
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+        steps = [operator.rdot if backward else operator.dot for operator in self._operators]
+        vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
+        for year in progress(range(stop)[:: -1 if backward else 1], "Years"):
+            if path is not None:
+                path[year] = vector
+            vector = steps[self._order[year]](vector)
+            growth[year] = total = vector.sum()
+            if not 0 < total < np.inf:
+                _refuse_collapse(year, total)
+            vector /= total
+        if path is None:
+            self._kinds.warn(vector)
+        return growth
+
+    def table(self) -> pd.DataFrame:
+        return self._kinds.environment._table.iloc[self._order[self.kept]]
+
+    def first_kernel(self) -> Operator:
+        return self._operators[self._order[self.kept.start]]
+
+    def _by_kind(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        order = self._order[self.kept]
+        for kind in progress(np.unique(order), "Kinds of year"):
+            yield kind, self.v_next[order == kind] / self.years, self.w[order == kind]
+
+    def pairs(self) -> Pairs:
+        return ((self._operators[kind], v, w) for kind, v, w in self._by_kind())
+
+    def batches(self, to: str) -> Iterator[Batch]:
+        rows = np.bincount(self._order[self.kept]).max()
+        for kind, v, w in self._by_kind():
+            kernels, padding = self._kinds.kernels[kind], [(0, rows - len(v)), (0, 0)]
+            inputs = kernels.rates.inputs if isinstance(kernels, MeshKernels) else None
+            share = np.array([len(v) / self.years])
+            # Batches of one shape share one compilation.
+            yield Batch(
+                self._kinds.models[kind], inputs, np.pad(v, padding), np.pad(w, padding), share
+            )
+
+
+class DrawnRun(Run):
+    """Parameter selection. Every year has its own kernel, and JAX loops over chunks of years."""
+
+    model: IPM
+
+    def __init__(self, model: IPM, table: pd.DataFrame, years: int, burn_in: int) -> None:
+        super().__init__(model, years, burn_in)
+        self._table = table
+        self._variables = variables_for(model, table)
+        self._sample = model._rates_in(self._during(np.arange(min(self.length, _CHECKED_YEARS))))
+        self._shifting = self._only_shifting()
+
+    def _during(self, years: np.ndarray) -> dict[str, np.ndarray]:
+        return {name: values[years] for name, values in self._variables.items()}
+
+    def _inputs(self, years: np.ndarray) -> CycleInputs:
+        return self.model._cycle.inputs(self.model._environment(self._during(years)))
+
+    def _only_shifting(self) -> tuple[Key, ...]:
+        """The transitions whose mean moves by the same amount in every state."""
+        cycle, inputs = self.model._cycle, self._sample.inputs
+        if (cycle.integration, cycle.eviction) != ("midpoint", "rescale"):
+            return ()
+        resolved = cycle.resolve(self.model._parameters, inputs)
+        keys = []
+        for key in cycle.targets:
+            pieces = addends(inputs.parts[key][0], resolved)
+            yearly = [piece for piece in pieces if np.ndim(piece) and len(piece) > 1]
+            is_shift = yearly and all(piece.size == len(piece) for piece in yearly)
+            if is_shift and np.size(self._sample.values[key].sd) == 1:
+                keys.append(key)
+        return tuple(keys)
+
+    @staticmethod
+    def _chunks(start: int, stop: int, most: int) -> list[tuple[np.ndarray, int]]:
+        """Runs of equal length, for one compilation, and how much of each is not padding."""
+        length = -((start - stop) // -((start - stop) // max(most, 2)))
+        return [
+            (np.minimum(np.arange(first, first + length), stop - 1), min(length, stop - first))
+            for first in range(start, stop, length)
+        ]
+
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+        from ipmbook.analysis.compiled import run_years
+
+        model = self.model
+        vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
+        chunks = self._chunks(0, stop, _CHUNK_FLOATS // self.size)
+        for years, real in progress(chunks[:: -1 if backward else 1], "Chunks of years"):
+            data = len(years), backward, path is not None, model._parameters, self._inputs(years)
+            result = run_years(model._cycle, self._shifting, *data, vector)
+            if not result["is_safe"]:
+                self._shifting = ()
+                result = run_years(model._cycle, (), *data, vector)
+            is_alive = (result["growth"] > 0) & np.isfinite(result["growth"])
+            if not (result["is_valid"] and is_alive.all()):
+                model._rates_in(self._during(years)).warn_of_mesh()  # Raises, if a rate is invalid.
+                for i in np.flatnonzero(~is_alive)[:1]:
+                    _refuse_collapse(years[i], result["growth"][i])
+            vector, growth[years[:real]] = result["last"], result["growth"][:real]
+            if path is not None:
+                path[years[:real]] = result["path"][:real]
+        if path is None:
+            self._sample.warn_of_mesh()
+            warn_of_eviction(model._cycle, self._sample.evicted(vector))
+        return growth
+
+    def table(self) -> pd.DataFrame:
+        return with_effects_shown(self.model, self._table.iloc[self.kept])
+
+    def _kernel(self, year: int) -> Operator:
+        return self.model._kernels_in(one_year(self._variables, self.kept.start + year)).K
+
+    def first_kernel(self) -> Operator:
+        return self._kernel(0)
+
+    def pairs(self) -> Pairs:
+        for year in progress(range(self.years), "Years"):
+            yield self._kernel(year), self.v_next[[year]] / self.years, self.w[[year]]
+
+    def batches(self, to: str) -> Iterator[Batch]:
+        cycle, v = self.model._cycle, self.v_next
+        shifting = self._shifting if to == "parameters" else ()
+        floats = 10 * self.size
+        for key, trait in cycle.targets.items():
+            is_yearly = any(np.shape(array)[:1] > (1,) for array in self._sample.values[key])
+            if to == "rates" or (is_yearly and key not in shifting):
+                floats += trait.bins * int(np.prod(cycle.space.shape(key[0])))
+        for years, real in progress(self._chunks(0, self.years, _BATCH_FLOATS // floats), "Chunks"):
+            shares = (np.arange(len(years)) < real) / self.years
+            inputs = self._inputs(years + self.kept.start)
+            yield Batch(
+                self.model, inputs, v[years] * shares[:, None], self.w[years], shares, shifting
+            )

@@ -1,0 +1,137 @@
+r"""Long-run growth in a random environment.
+
+.. math:: \log \lambda_s = \lim_{T \to \infty} \frac{1}{T} \sum_{t < T} \log \frac{N_{t+1}}{N_t}
+
+It is estimated from one long sequence of years. Successive terms are correlated through the
+population's structure, so the standard error comes from the means of 30 consecutive batches.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory, whole
+from ipmbook.analysis.environment import Environment, Seed, as_environment
+from ipmbook.analysis.growth import require_model
+from ipmbook.analysis.runs import DrawnRun, Run, SelectedRun
+from ipmbook.analysis.years import Models, Years
+from ipmbook.errors import ModelError
+from ipmbook.model.frozen import Frozen
+from ipmbook.model.ipm import IPM
+
+_BATCHES = 30
+# Past this, the rows of a table are built as they come and not kept: memory would otherwise grow
+# with rows times kernel size.
+_MOST_STORED_FLOATS = 5_000_000
+
+
+class StochasticGrowth(Frozen):
+    """The result of `stochastic_growth`. Give it to `sensitivity` or `elasticity`.
+
+    Attributes
+    ----------
+    log_rate : float
+        The estimate of log lambda_s.
+    se : float
+        Its Monte Carlo standard error, by batch means. It says nothing of parameter uncertainty.
+    """
+
+    log_rate: float
+    se: float
+    _run: Run
+
+    def __init__(self, run: Run) -> None:
+        yearly = np.log(run.growth)
+        batches = min(_BATCHES, len(yearly))
+        length = len(yearly) // batches
+        means = yearly[: batches * length].reshape(batches, length).mean(1)
+        se = means.std(ddof=1) * np.sqrt(length / len(yearly))
+        self._set(_run=run, log_rate=float(yearly.mean()), se=float(se))
+
+    @property
+    def rate(self) -> float:
+        """The stochastic growth rate, lambda_s."""
+        return float(np.exp(self.log_rate))
+
+    @property
+    def _time(self) -> pd.Index:
+        return pd.RangeIndex(self._run.years, name="time")
+
+    @property
+    def yearly(self) -> pd.Series:
+        """log(N' / N) in each year after the burn-in."""
+        return pd.Series(np.log(self._run.growth), self._time, name="log_growth")
+
+    @property
+    def environment(self) -> pd.DataFrame:
+        """What was drawn in each of those years."""
+        return self._run.table().set_axis(self._time)
+
+    @cached_property
+    def structure(self) -> pd.DataFrame:
+        """The share in each state at the start of each year: years by states."""
+        return pd.DataFrame(self._run.w, self._time, self._run.model.states, copy=True)
+
+    @cached_property
+    def reproductive_value(self) -> pd.DataFrame:
+        """The reproductive value at the start of each year, with a population mean of 1."""
+        return pd.DataFrame(self._run.v(), self._time, self._run.model.states)
+
+    def __repr__(self) -> str:
+        return (
+            f"StochasticGrowth(log_rate={self.log_rate:.5f}, se={self.se:.2g}, "
+            f"years={self._run.years})"
+        )
+
+
+def stochastic_growth(
+    model: Models,
+    environment: Any = None,
+    years: int = 10_000,
+    burn_in: int = 1_000,
+    seed: Seed = None,
+) -> StochasticGrowth:
+    """The long-run growth rate when the environment varies at random.
+
+    Parameters
+    ----------
+    model : IPM, or a list of models
+        From a list, one model is chosen each year.
+    environment : DataFrame, callable or Environment, optional
+        A table whose rows are drawn at random, a function ``(rng, n) -> DataFrame``, or an
+        `Environment`. By default, an IPM's random effects of ``year`` are drawn afresh each year.
+    years : int
+        The number of years averaged over.
+    burn_in : int
+        Years run first, and again afterwards for the reproductive value, and not counted.
+    seed : int or Generator, optional
+        The same seed gives the same years to every model, which makes differences precise.
+
+    Examples
+    --------
+    >>> poor, good = ipm.MatrixModel([[0]], [[0.5]]), ipm.MatrixModel([[0]], [[2.0]])
+    >>> result = ipm.stochastic_growth([poor, good], seed=1)
+    >>> abs(result.log_rate) < 2 * result.se
+    True
+    """
+    years, burn_in = whole(years, "years", 2), whole(burn_in, "burn_in", 0)
+    fits_in_memory(8.0 * (years + 2 * burn_in), f"{years:,} years", "Use fewer years.")
+    rng = np.random.default_rng(seed)
+    if not isinstance(model, list | tuple):
+        require_model(model)
+    if isinstance(model, IPM):
+        if environment is None and "year" not in model._cycle.groups:
+            raise ModelError(
+                "Nothing varies: give an environment, such as a table of years. Only a model "
+                "with random effects of 'year' needs none."
+            )
+        environment = as_environment(
+            Environment.random_effects() if environment is None else environment
+        )
+        rows = np.inf if environment._function else len(environment._table)
+        if rows * model._cycle.floats > _MOST_STORED_FLOATS:
+            table = environment._draw(rng, years + 2 * burn_in, model)
+            return StochasticGrowth(DrawnRun(model, table, years, burn_in))
+    return StochasticGrowth(SelectedRun(Years(model, environment), years, burn_in, rng))

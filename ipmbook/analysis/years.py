@@ -1,0 +1,109 @@
+"""A finite set of years: the kernels of each kind of year, and how they follow one another."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory, listing
+from ipmbook.analysis.environment import Environment, as_environment, one_year, variables_for
+from ipmbook.analysis.growth import require_model
+from ipmbook.errors import ModelError
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import Kernels, MeshKernels
+from ipmbook.model.mesh_rates import warn_of_eviction
+from ipmbook.model.operators import Operator
+
+Models = Model | Sequence[Model]
+
+
+class Years:
+    """From a list of models, or from one IPM and a table with a row for each kind of year."""
+
+    def __init__(self, models: Models, environment: Any) -> None:
+        self.kernels: list[Kernels]
+        if isinstance(models, list | tuple):
+            self.models, self.environment = list(models), _choice_among(models, environment)
+            self.kernels = [model._kernels for model in models]
+            return
+        require_model(models)
+        if not isinstance(models, IPM):
+            raise ModelError("A MatrixModel has no variables. Give a list of them, one per year.")
+        self.environment = as_environment(environment)
+        if self.environment._function is not None:
+            raise ModelError(
+                "This needs a finite set of years. If years are independent, give a table of "
+                "draws, such as environment.sample(200, seed=1, model=model); otherwise use "
+                "Environment.markov."
+            )
+        table = self.environment._table
+        remedy = "Use fewer rows or fewer bins."
+        fits_in_memory(3.0 * len(table) * models._cycle.floats, f"{len(table):,} kernels", remedy)
+        variables = variables_for(models, table)
+        self.models = [models] * len(table)
+        self.kernels = [models._kernels_in(one_year(variables, i)) for i in range(len(table))]
+
+    def position(self, year: Any) -> int:
+        """Where a year stands, given its value in a column ``year`` or its label in the index."""
+        table = self.environment._table
+        labels = pd.Index(table["year"]) if "year" in table else table.index
+        if (labels == year).sum() != 1:
+            raise ModelError(f"{year!r} must name exactly one of the years {listing(labels)}.")
+        return int(np.argmax(labels == year))
+
+    def mega(self, operators: Sequence[Operator]) -> Operator:
+        """The map on (kind of year to come, state): each year's own, then the change of year."""
+        each = [operator.quickest() for operator in operators]
+        shares, transitions = self.environment._shares, self.environment._transitions
+        shape = (-1, len(each), each[0].size)
+
+        def forward(rows: np.ndarray) -> np.ndarray:
+            n = rows.reshape(shape)
+            moved = np.stack([operator.dot(n[:, i]) for i, operator in enumerate(each)], axis=1)
+            if transitions is None:
+                return np.asarray(shares[:, None] * moved.sum(1, keepdims=True))
+            return np.asarray(transitions @ moved)
+
+        def backward(rows: np.ndarray) -> np.ndarray:
+            v = rows.reshape(shape)
+            if transitions is None:
+                v = np.broadcast_to((shares @ v)[:, None], v.shape)
+            else:
+                v = transitions.T @ v
+            return np.stack([operator.rdot(v[:, i]) for i, operator in enumerate(each)], axis=1)
+
+        return Operator(shape[1] * shape[2], forward, backward)
+
+    def warn(self, structure: np.ndarray) -> None:
+        """Warn of the mesh, and of eviction averaged over the years."""
+        counts: dict[str, np.ndarray] = {}
+        for share, kernels in zip(self.environment._shares, self.kernels, strict=True):
+            if isinstance(kernels, MeshKernels):
+                kernels.rates.warn_of_mesh()
+                cycle = kernels.rates.cycle
+                for name, count in kernels.rates.evicted(structure).items():
+                    counts[name] = counts.get(name, 0) + share * count
+        if counts:
+            warn_of_eviction(cycle, counts)
+
+
+def _choice_among(models: Sequence[Model], environment: Any) -> Environment:
+    if not models:
+        raise ModelError("The list of models is empty. Give one for each kind of year.")
+    for i, model in enumerate(models):
+        require_model(model)
+        if not model.states.equals(models[0].states):
+            raise ModelError(
+                f"Model {i} of the list has other states than model 0. Give them all the same "
+                "stages, in the same order, and the same mesh."
+            )
+    if environment is None:
+        return Environment(pd.DataFrame({"model": range(len(models))}))
+    is_finite = isinstance(environment, Environment) and environment._function is None
+    if not is_finite or len(environment._table) != len(models):
+        raise ModelError(
+            f"A list of {len(models)} models goes with no environment, or with an Environment of "
+            f"{len(models)} kinds of year, such as Environment.markov(transitions)."
+        )
+    return environment

@@ -1,0 +1,147 @@
+"""The book's data: the real files where you have them, and otherwise synthetic stand-ins.
+
+`download` fetches the real files, and nothing else uses the network. Every loader takes
+
+source : {"auto", "real", "synthetic"}
+    ``"auto"`` gives the real data if present, or else the stand-in and a `SyntheticDataWarning`.
+    ``"real"`` raises instead.
+seed : int
+    For the stand-in.
+
+and records which it gave in ``table.attrs["source"]``.
+"""
+
+import functools
+import html
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ipmbook._checks import one_of
+from ipmbook.errors import DataError, SyntheticDataWarning, _warn
+from ipmbook.io import cache, stand_ins
+from ipmbook.io import soay as readers
+from ipmbook.io.cache import download, folder
+
+__all__ = [
+    "available",
+    "download",
+    "folder",
+    "nao",
+    "sheep",
+    "soay",
+    "soay_counts",
+    "soay_lambs",
+    "sources",
+    "stand_in_parameters",
+]
+
+_SOAY = "Soay_data.rda", functools.cache(readers.read_soay), functools.cache(stand_ins.soay)
+_DATASETS: dict[str, tuple[str, Callable[[Path], Any], Callable[[int], Any]]] = {
+    "sheep": ("SHEEP.csv", readers.read_sheep, stand_ins.sheep),
+    "soay": _SOAY,
+    "soay_lambs": _SOAY,
+    "soay_counts": _SOAY,
+    "nao": ("nao.dat", readers.read_nao, stand_ins.nao),
+}
+
+
+def _load(name: str, source: str, seed: int) -> pd.DataFrame:
+    file, read, invent = _DATASETS[name]
+    one_of(source, ["auto", "real", "synthetic"], "source")
+    path = None if source == "synthetic" else cache.find(file)
+    if path is None and source != "synthetic":
+        absent = f"{file} is not in {folder()}. Run ipmbook.datasets.download() to fetch it."
+        if source == "real":
+            raise DataError(absent)
+        _warn(f"These are synthetic data, a stand-in: {absent}", SyntheticDataWarning)
+    tables = invent(seed) if path is None else read(path)
+    table = (tables[name] if isinstance(tables, dict) else tables).copy()
+    table.attrs["source"] = "synthetic" if path is None else "real"
+    return table
+
+
+def sheep(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """Soay ewes from 1986 to 1996, one row for each ewe and August.
+
+    ``id``, ``year``, ``age`` (0 for a lamb), ``z`` (log kg) and the population's size ``N``; and a
+    year later ``survived``, ``z_next``, ``reproduced`` (1 if she left a recruit; a ewe that died
+    has a value too) and ``z_offspring`` (the log of her recruits' mean mass).
+    """
+    return _load("sheep", source, seed)
+
+
+def soay(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """Soay ewes from 1985 to 2008, one row for each ewe weighed in an August.
+
+    ``id``, ``year``, ``age``, ``stage`` ("lamb" or "ewe"), ``mass`` (kg), its logarithm ``z`` and
+    the number of females ``N``. For the year that follows: ``survived``, ``mass_next``, ``z_next``;
+    for ewes not known to have died, ``reproduced``; and for mothers ``twinned`` and ``litter``,
+    which count lambs of both sexes.
+    """
+    return _load("soay", source, seed)
+
+
+def soay_lambs(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """The daughters born in spring to the ewes of `soay`.
+
+    ``id``, ``weaned`` (alive in August), and then ``lamb_mass`` and its logarithm ``z_lamb``. The
+    columns ``mother``, ``year``, ``age``, ``stage``, ``mass``, ``z`` and ``N`` describe the mother
+    in the August before the birth.
+    """
+    return _load("soay_lambs", source, seed)
+
+
+def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """Females each August: ``year``, ``N``, ``lambs``, ``yearlings`` and ``adults``."""
+    return _load("soay_counts", source, seed)
+
+
+def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March."""
+    return _load("nao", source, seed)
+
+
+def sources() -> pd.DataFrame:
+    """Each real file's address, checksum, credit, and the licence of the repository it is in."""
+    return pd.DataFrame.from_dict(cache.registry(), "index").rename_axis("file")
+
+
+def stand_in_parameters() -> pd.DataFrame:
+    """The coefficients from which the synthetic sheep are simulated."""
+    return stand_ins.PARAMETERS.copy()
+
+
+class _Source(str):
+    """ "real" or "synthetic", which shows itself in a notebook as a notice."""
+
+    files: list[str]
+
+    def _repr_html_(self) -> str:
+        if self == "real":
+            kind, title = "tip", "This page ran on the real data"
+            text = "; ".join(f"{f}: {cache.registry()[f]['credit']}" for f in self.files) + "."
+        else:
+            kind, title = "warning", "This page ran on synthetic data"
+            text = (
+                f"Stand-ins took the place of {' and '.join(self.files)}. The results show the "
+                "method, and say nothing about real animals or agreement with any paper."
+            )
+        return (
+            f'<div class="admonition {kind}"><p class="admonition-title">{title}</p>'
+            f"<p>{html.escape(text)}</p></div>"
+        )
+
+
+def available(*names: str) -> str:
+    """``"real"`` if the files of all these datasets are present, and otherwise ``"synthetic"``.
+
+    Give it to each loader as `source`, so that real and synthetic tables are never mixed. In a
+    notebook it shows as a notice of which it is.
+    """
+    files = [_DATASETS[one_of(name, _DATASETS, "A dataset")][0] for name in names or _DATASETS]
+    source = _Source("real" if all(map(cache.find, files)) else "synthetic")
+    source.files = list(dict.fromkeys(files))
+    return source

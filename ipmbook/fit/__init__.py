@@ -1,0 +1,1 @@
+"""From data to rates: regressions, mixed models and smooths."""

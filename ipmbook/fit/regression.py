@@ -1,0 +1,155 @@
+"""Fitting one rate at a time, and comparing fits."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import named, one_of
+from ipmbook.errors import DataError, ModelError
+from ipmbook.fit.estimates import Estimates
+from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
+from ipmbook.fit.glm import fit_glm
+from ipmbook.fit.records import Records, read_records
+from ipmbook.model.families import NORMAL, family_named
+from ipmbook.model.tables import Table
+
+
+def fit_rate(
+    formula: str, data: Table, family: str, *, name: str | None = None, method: str | None = None
+) -> FittedRate:
+    """Fit a probability, a count or a mean.
+
+    Parameters
+    ----------
+    formula : str
+        ``response ~ terms``, as in R. The terms are:
+
+        ======================================  ================================================
+        ``z + age``, ``z * age``, ``z:age``     variables and interactions
+        ``log(mass)``, ``I(z**2)``              arithmetic, also ``scale(z)`` and ``center(z)``
+        ``C(year)``, ``C(year) / z - 1``        a category; a separate line for each level
+        ``(1 | year) + (1 | id)``               random intercepts, crossed
+        ``(z | year)``                          a random intercept and slope, correlated
+        ``s(z)``, ``s(z, k=6)``                 a thin-plate smooth; k is 10 by default
+        ``hgam(z, year, "GS")``                 a hierarchical smooth: G, GS, GI, S or I
+        ======================================  ================================================
+    data : DataFrame
+        Rows that lack any of the formula's variables are left out, and counted in the summary.
+    family : {"bernoulli", "poisson", "normal"}
+    name : str, optional
+        By default, the response.
+    method : {"ML", "REML", "firth"}, optional
+        By default smooths and normal mixed models use REML, and the rest ML. Firth's penalty
+        gives a plain model finite estimates under separation.
+
+    Returns
+    -------
+    Rate
+        With the attributes of `Fitted`.
+
+    Raises
+    ------
+    DataError, SeparationError, ConvergenceError
+        Each names the cause.
+
+    Examples
+    --------
+    >>> ewes = {"z": [1, 1, 1, 1, 2, 2, 2, 2], "survived": [0, 0, 0, 1, 0, 1, 1, 1]}
+    >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
+    >>> survival.predict({"z": [1, 2]}).round(2)
+    array([0.25, 0.75])
+    """
+    records = read_records(formula, data, family_named(family))
+    return FittedRate._from(_name(name, records), records, _estimate(records, method))
+
+
+def fit_transition(
+    formula: str,
+    data: Table,
+    *,
+    sd: str | None = None,
+    name: str | None = None,
+    method: str | None = None,
+) -> FittedTransition:
+    """Fit the normal distribution of the next trait value.
+
+    Parameters
+    ----------
+    formula, data, name, method
+        As for `fit_rate`. The formula gives the mean.
+    sd : str, optional
+        Terms for the logarithm of the standard deviation, such as ``"z"``. By default it is
+        constant.
+
+    Returns
+    -------
+    Transition
+        With the attributes of `Fitted`.
+
+    Examples
+    --------
+    >>> ewes = {"z": [1, 1, 3, 3], "z_next": [1.9, 2.1, 2.9, 3.1]}
+    >>> ipm.fit_transition("z_next ~ z", ewes, name="growth")
+    growth ~ Normal(1.5 + 0.5 z, sd = 0.1414)
+    """
+    records = read_records(formula, data, NORMAL, sd)
+    return FittedTransition._from(_name(name, records), records, _estimate(records, method))
+
+
+def _name(name: str | None, records: Records) -> str:
+    return records.response if name is None else named(name, "A rate")
+
+
+def _estimate(records: Records, method: str | None) -> Estimates:
+    if method is not None:
+        choices = ["ML", "REML"] if records.family is NORMAL else ["ML", "REML", "firth"]
+        one_of(method, choices, "method")
+    if records.formula.random or records.formula.smooths:
+        from ipmbook.fit.penalised import fit_penalised  # It needs scipy.sparse, slow to import.
+
+        return fit_penalised(records, method)
+    if not records.fixed.names:
+        raise ModelError(f"{records.text!r} has no terms. For a constant, write '~ 1'.")
+    return fit_glm(records, method)
+
+
+def compare(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
+    """A table of fits to the same outcomes, best AIC first.
+
+    Parameters
+    ----------
+    fits : dict or list
+        A dict gives the labels; a list is labelled by formula.
+
+    Returns
+    -------
+    DataFrame
+        ``edf``, ``log_likelihood``, ``aic``, the difference ``delta`` from the best, and the
+        Akaike ``weight``.
+
+    Examples
+    --------
+    >>> ewes = {"z": [1, 1, 3, 3], "z_next": [1.9, 2.1, 2.9, 3.1]}
+    >>> fits = [ipm.fit_transition(f"z_next ~ {terms}", ewes) for terms in ["1", "z"]]
+    >>> ipm.compare(fits)["delta"].round(1).to_dict()
+    {'z_next ~ z': 0.0, 'z_next ~ 1': 11.0}
+    """
+    models = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if not models or not all(isinstance(model, Fitted) for model in models):
+        raise ModelError("compare takes results of fit_rate or fit_transition, in a dict or list.")
+    labels = list(fits) if isinstance(fits, Mapping) else [model.formula for model in models]
+    first = models[0]
+    for label, model in zip(labels, models, strict=True):
+        is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
+        if not is_same or (model.family == "normal") != (first.family == "normal"):
+            raise DataError(
+                f"{label!r} ({model.rows} rows, {model.family}) and {labels[0]!r} ({first.rows} "
+                f"rows, {first.family}) do not describe the same outcomes, so their AICs cannot be "
+                "compared. Drop rows with missing values first."
+            )
+    columns = {key: [getattr(m, key) for m in models] for key in ["edf", "log_likelihood", "aic"]}
+    table = pd.DataFrame(columns, pd.Index(labels, name="model")).sort_values("aic")
+    table["delta"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta"] / 2)
+    return table.assign(weight=support / support.sum())

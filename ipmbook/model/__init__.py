@@ -1,0 +1,1 @@
+"""What a population is: traits, rates, kernel expressions and the two kinds of model."""

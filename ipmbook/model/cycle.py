@@ -1,0 +1,218 @@
+"""A life cycle without its parameter values, and the steps from values to a kernel.
+
+    environment --inputs--> columns --values--> rates on the mesh --blocks--> P and F
+
+Only the first step needs NumPy. The others run under JAX as well, which gives derivatives with
+respect to parameters (through `values`) and to rates as curves (through `blocks`).
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ipmbook._checks import fits_in_memory, listing, suggestion
+from ipmbook.errors import ModelError
+from ipmbook.model.arrays import Array, namespace
+from ipmbook.model.design import Variables
+from ipmbook.model.discretise import bin_probabilities
+from ipmbook.model.effects import effects_from, standard_name
+from ipmbook.model.expression import Term, Written, rates_in, weight
+from ipmbook.model.operators import Block
+from ipmbook.model.predictor import Inputs
+from ipmbook.model.rates import Part, Value
+from ipmbook.model.states import YEAR, StateSpace, along
+from ipmbook.model.trait import Trait
+
+Key = tuple[int, str]  # a stage, and a part evaluated on its states
+Values = dict[Key, Value]
+
+
+class Flow(NamedTuple):
+    """The terms of P or F that share a route between stages and a transition."""
+
+    is_birth: bool
+    source: int
+    target: int
+    transition: str | None
+    terms: tuple[Term, ...]
+
+
+class CycleInputs(NamedTuple):
+    parts: dict[Key, list[Inputs]]
+    given: dict[str, Array]  # parameters and random effects that the environment sets
+
+
+class Spread(NamedTuple):
+    """A transition's bin probabilities, as diag(before) matrix diag(after)."""
+
+    matrix: Array
+    before: Array | None = None
+    after: Array | None = None
+
+
+def effects_by_group(parts: Mapping[str, Part]) -> dict[str, tuple[str, ...]]:
+    groups: dict[str, tuple[str, ...]] = {}
+    for part in parts.values():
+        for effect in part._predictor.effects:
+            groups[effect.group] = (*groups.get(effect.group, ()), *effect.labels(part.name))
+    return groups
+
+
+def means(values: Values, stage: int) -> dict[str, Array]:
+    return {name: value.mean for (where, name), value in values.items() if where == stage}
+
+
+def on_grid(array: Array) -> Array:
+    return along(YEAR, namespace(array).asarray(array)) if np.ndim(array) == 0 else array
+
+
+class LifeCycle:
+    """States, flows and the form of each rate.
+
+    Life cycles of the same form compare equal, so JAX compiles once for all of them.
+    """
+
+    def __init__(
+        self,
+        space: StateSpace,
+        flows: tuple[Flow, ...],
+        parts: dict[str, Part],
+        written: dict[tuple[str, int, int], Written],
+        integration: str,
+        eviction: str,
+    ) -> None:
+        self.space, self.flows, self.parts, self.written = space, flows, parts, written
+        self.integration, self.eviction = integration, eviction
+        self.groups = effects_by_group(parts)
+        self.keys: list[Key] = list(
+            dict.fromkeys(
+                (flow.source, name)
+                for flow in flows
+                for name in [*rates_in(flow.terms), *filter(None, [flow.transition])]
+            )
+        )
+        self.targets: dict[Key, Trait] = {
+            (flow.source, flow.transition): trait
+            for flow in flows
+            if flow.transition and (trait := space.stages[flow.target].trait)
+        }
+        forms = [(p.name, p.family, *map(type, p._predictors)) for p in parts.values()]
+        self._form = (space, flows, integration, eviction, *forms, *self.groups.items())
+        self._hash = hash(self._form)
+        fits_in_memory(
+            4.0 * self.floats,
+            f"This kernel over {space.size:,} states",
+            "Use fewer bins, ages or quality nodes.",
+        )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, LifeCycle) and self._form == other._form
+
+    @cached_property
+    def floats(self) -> int:
+        """How many numbers one year's kernel takes to store."""
+        total = self.space.size * len(self.parts)
+        for (stage, name), trait in self.targets.items():
+            part = self.parts[name]
+            has_quality = set(part._effect_labels) & set(self.space.latent_effects)
+            used = ["age" in part.variables, has_quality, trait.name in part.variables]
+            total += math.prod(itertools.compress(self.space.shape(stage), used)) * trait.bins
+        return total
+
+    @cached_property
+    def required(self) -> dict[str, str]:
+        """The variables that the environment must give, each with a rate that needs it."""
+        pairs = [(v, p.name) for p in self.parts.values() for v in p.variables]
+        return {variable: name for variable, name in pairs if variable not in self.space.names}
+
+    @cached_property
+    def optional(self) -> list[str]:
+        """Groupings whose levels have estimates."""
+        groups = (group for p in self.parts.values() for group in p._predictor.optional)
+        return [group for group in dict.fromkeys(groups) if group not in self.space.names]
+
+    @cached_property
+    def settable(self) -> list[str]:
+        """The parameters and random effects that an environment may set."""
+        labels = [label for labels in self.groups.values() for label in labels]
+        parameters = [key for part in self.parts.values() for key in part._parameters]
+        plain = [key for key in parameters if not key.startswith("cor(")]
+        return [*plain, *labels, *map(standard_name, labels)]
+
+    def require(self, environment: Mapping[str, Any]) -> None:
+        for variable, name in self.required.items():
+            if variable not in environment:
+                hint = suggestion(variable, [*self.space.names, *environment])
+                if variable == "age":
+                    hint = " For a model with ages, give IPM(..., ages=...)."
+                raise ModelError(
+                    f"{name!r} uses the unknown variable {variable!r}. The model's states are "
+                    f"{listing(sorted(self.space.names))}; anything else must come from the "
+                    f"environment, as in model.at({variable}=...).{hint}"
+                )
+
+    def variables(self, stage: int, environment: Variables) -> dict[str, Array]:
+        """Everything that a rate can see, given one array of years for each variable."""
+        by_year = {name: along(YEAR, values) for name, values in environment.items()}
+        return by_year | self.space.variables(stage)
+
+    def inputs(self, environment: Variables) -> CycleInputs:
+        self.require(environment)
+        stages = [self.variables(i, environment) for i in range(len(self.space.stages))]
+        parts = {key: self.parts[key[1]]._inputs(stages[key[0]]) for key in self.keys}
+        given = {name: stages[0][name] for name in self.settable if name in environment}
+        return CycleInputs(parts, given)
+
+    def with_effects(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        """`values`, and the random effects of each group that has standard normal values there."""
+        values = dict(values)
+        for labels in self.groups.values():
+            if standard_name(labels[0]) in values:
+                for label, effect in effects_from(labels, values).items():
+                    values[label] = values.get(label, 0.0) + effect
+        return values
+
+    def resolve(self, parameters: Mapping[str, Array], inputs: CycleInputs) -> dict[str, Array]:
+        """The value of everything that multiplies a column."""
+        return self.with_effects({**parameters, **inputs.given, **self.space.standard_quality})
+
+    def values(self, parameters: Mapping[str, Array], inputs: CycleInputs) -> Values:
+        resolved = self.resolve(parameters, inputs)
+        values = {}
+        for key in self.keys:
+            mean, sd = self.parts[key[1]]._value(inputs.parts[key], resolved)
+            values[key] = Value(on_grid(mean), None if sd is None else on_grid(sd))
+        return values
+
+    def spread(self, key: Key, value: Value) -> Spread:
+        return Spread(bin_probabilities(value, self.targets[key], self.integration, self.eviction))
+
+    def weights(self, values: Values) -> list[Array]:
+        """How many individuals each flow takes from one individual in each state."""
+        return [on_grid(weight(f.terms, means(values, f.source).__getitem__)) for f in self.flows]
+
+    def survival(self, weights: list[Array]) -> list[Array]:
+        """Survival in each stage, before any loss by eviction or error of integration."""
+        survival = [on_grid(0.0)] * len(self.space.stages)
+        for flow, amount in zip(self.flows, weights, strict=True):
+            if not flow.is_birth:
+                survival[flow.source] = survival[flow.source] + amount
+        return survival
+
+    def blocks(self, weights: list[Array], spreads: Mapping[Key, Spread]) -> list[Block]:
+        blocks = []
+        for flow, amount in zip(self.flows, weights, strict=True):
+            matrix, before, after = spreads.get((flow.source, flow.transition or ""), Spread(None))
+            amount = amount if before is None else amount * before
+            blocks.append(Block(flow.source, flow.target, flow.is_birth, amount, matrix, after))
+        return blocks
+
+    def spreads(self, values: Values) -> dict[Key, Spread]:
+        return {key: self.spread(key, values[key]) for key in self.targets}

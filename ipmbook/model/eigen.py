@@ -1,0 +1,124 @@
+r"""The dominant eigenvalue and eigenvectors of a non-negative operator.
+
+By Perron and Frobenius the spectral radius is itself an eigenvalue, the one with the largest real
+part, and has a non-negative eigenvector. That holds for cyclic and reducible life cycles too, where
+repeated projection never settles or settles too slowly. Every vector is checked against
+:math:`K w = \lambda w` before it is returned.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ipmbook.errors import ConvergenceError, ModelError
+from ipmbook.model.operators import DENSE_STATES, Dense, Operator
+
+_RESIDUAL = 1e-9
+_LAST_RESORT_STATES = 2500  # A dense solution takes seconds at this size.
+
+
+def class_radii(matrix: np.ndarray) -> np.ndarray:
+    """For each state, the spectral radius of the class of states that it communicates with."""
+    return _classes(matrix)[1]
+
+
+def _classes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.sparse.csgraph import connected_components
+
+    labels = connected_components(matrix > 0, connection="strong")[1]
+    radii = np.diag(matrix).copy()
+    for label in np.flatnonzero(np.bincount(labels) > 1):
+        members = labels == label
+        radii[members] = np.linalg.eigvals(matrix[np.ix_(members, members)]).real.max()
+    return labels, radii
+
+
+class Perron:
+    """The growth rate, and on demand the right and left eigenvectors, each summing to 1."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.is_repeated = False  # Known only for a matrix that is solved directly.
+        pair = _arnoldi(operator) if operator.size > DENSE_STATES else None
+        self._is_direct = pair is None
+        if pair is not None:
+            self.root, self.right = pair
+            return
+        # Class by class the root is simple, and so is found to full precision.
+        labels, radii = _classes(self._matrix())
+        self.root = float(radii.max())
+        self.is_repeated = len(set(labels[radii >= self.root * (1 - 1e-11)])) > 1
+
+    def _matrix(self) -> np.ndarray:
+        if self._operator.size > _LAST_RESORT_STATES and not isinstance(self._operator, Dense):
+            raise ConvergenceError(
+                f"No dominant eigenvector was found for these {self._operator.size:,} states. "
+                "The life cycle may die out, or fall into parts that grow equally fast. Check that "
+                "newborns can reach breeding, or use fewer states so that it is solved directly."
+            )
+        return self._operator.matrix
+
+    @cached_property
+    def right(self) -> np.ndarray:
+        return _inverse_iteration(self._matrix(), self.root)
+
+    @cached_property
+    def left(self) -> np.ndarray:
+        pair = None if self._is_direct else _arnoldi(self._operator.T)
+        if pair is not None and np.isclose(pair[0], self.root, rtol=1e-7, atol=0):
+            return pair[1]
+        return _inverse_iteration(self._matrix().T, self.root)
+
+
+def _accepted(operator: Operator, root: float, vector: np.ndarray) -> np.ndarray | None:
+    """`vector` without its rounding noise, if it is a non-negative eigenvector for `root`."""
+    vector = np.maximum((vector / vector[np.argmax(np.abs(vector))]).real, 0)
+    vector /= vector.sum()
+    image = operator.dot(vector)
+    if root > 0 and np.abs(image - root * vector).sum() <= _RESIDUAL * root:
+        return np.asarray(image / image.sum())
+    return None
+
+
+def _inverse_iteration(matrix: np.ndarray, root: float) -> np.ndarray:
+    if root == 0:
+        raise ModelError(
+            "The growth rate is 0: every population dies out within a fixed time, so there is "
+            "no stable structure. Check that newborns can reach a state that reproduces."
+        )
+    # Just above the root the inverse is non-negative, and magnifies the wanted vector most.
+    factors = scipy.linalg.lu_factor((1 + 1e-11) * np.eye(len(matrix)) - matrix / root)
+    vector = np.ones(len(matrix))
+    for step in range(50):
+        vector = scipy.linalg.lu_solve(factors, vector)
+        vector /= np.abs(vector).max()
+        if step >= 2 and (accepted := _accepted(Dense(matrix), root, vector)) is not None:
+            return accepted
+    raise ConvergenceError(
+        f"No eigenvector for the growth rate {root:.6g} passed its check. The matrix is too badly "
+        "scaled; look for entries that differ by hundreds of orders of magnitude."
+    )
+
+
+def _arnoldi(operator: Operator) -> tuple[float, np.ndarray] | None:
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    linear = LinearOperator((operator.size,) * 2, operator.dot, dtype=float)
+    for vectors in (20, 120):
+        try:
+            roots, found = eigs(
+                linear,
+                1,
+                which="LR",
+                v0=np.ones(operator.size),
+                ncv=vectors,
+                maxiter=100,
+                tol=1e-13,
+            )
+        except ArpackError:
+            continue
+        root = float(roots[0].real)
+        if (vector := _accepted(operator, root, found[:, 0])) is not None:
+            return root, vector
+    return None

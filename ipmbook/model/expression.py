@@ -1,0 +1,164 @@
+"""Kernel expressions: sums and products of rates, transitions and constants.
+
+An expression is held multiplied out, as a sum of terms. A term is a constant, the rates in the
+order written, and at most one transition. It also remembers how it was written, for display.
+"""
+
+import numbers
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ipmbook._checks import finite
+from ipmbook.errors import ModelError
+from ipmbook.model.arrays import Array
+from ipmbook.model.frozen import Frozen
+
+if TYPE_CHECKING:
+    from ipmbook.model.rates import Part
+
+
+class Difference(NamedTuple):
+    """``1 - rate``, kept as one factor so that no term is negative."""
+
+    plus: tuple["Term", ...]
+    minus: tuple["Term", ...]
+
+
+class Term(NamedTuple):
+    constant: float
+    factors: tuple[str | Difference, ...] = ()  # rates by name
+    transition: str | None = None
+
+
+# A rate's name, a constant, or (operator, left, right).
+Written = str | float | tuple[str, "Written", "Written"]
+
+
+def factor_value(factor: str | Difference, rate: Callable[[str], Array]) -> Array:
+    if isinstance(factor, str):
+        return rate(factor)
+    return weight(factor.plus, rate) - weight(factor.minus, rate)
+
+
+def weight(terms: Iterable[Term], rate: Callable[[str], Array]) -> Array:
+    """The sum of `terms` without their transitions, given each rate's value."""
+    total: Array = 0.0
+    for term in terms:
+        product: Array = term.constant
+        for factor in term.factors:
+            product = product * factor_value(factor, rate)
+        total = total + product
+    return total
+
+
+def rates_in(terms: Iterable[Term]) -> Iterator[str]:
+    """The name of every rate in `terms`, as often as it occurs."""
+    for term in terms:
+        for factor in term.factors:
+            yield from [factor] if isinstance(factor, str) else rates_in(factor.plus + factor.minus)
+
+
+def merge_parts(groups: Iterable[dict[str, "Part"]]) -> dict[str, "Part"]:
+    merged: dict[str, Part] = {}
+    for group in groups:
+        for name, part in group.items():
+            if merged.setdefault(name, part) is not part:
+                raise ModelError(
+                    f"Two different rates are both named {name!r}. Use one object in both places, "
+                    "or give each its own name (name= when fitting)."
+                )
+    return merged
+
+
+def write(written: Written, name: Callable[[str], str] = str, times: str = " * ") -> str:
+    """An expression as it was written, with only the brackets that it needs."""
+    if isinstance(written, str):
+        return name(written)
+    if not isinstance(written, tuple):
+        return f"{written:.6g}"
+    sign, left, right = written
+
+    def side(child: Written, bracket_sums: bool) -> str:
+        text = write(child, name, times)
+        is_sum = isinstance(child, tuple) and child[0] != "*"
+        return f"({text})" if bracket_sums and is_sum else text
+
+    between = times if sign == "*" else f" {sign} "
+    return side(left, sign == "*") + between + side(right, sign != "+")
+
+
+class Expression(Frozen):
+    """Rates, transitions and constants joined by ``*``, ``+`` and ``1 - rate``."""
+
+    _terms: tuple[Term, ...]
+    _written: Written
+    _parts: dict[str, "Part"]
+    __array_ufunc__ = None  # So that np.float64(0.5) * rate comes here.
+
+    def _join(self, sign: str, other: "Expression", terms: Iterable[Term]) -> "Expression":
+        return Expression()._set(
+            _terms=tuple(terms),
+            _written=(sign, self._written, other._written),
+            _parts=merge_parts([self._parts, other._parts]),
+        )
+
+    def __mul__(self, other: "Expression | float") -> "Expression":
+        other = as_expression(other)
+        return self._join("*", other, (_times(a, b) for a in self._terms for b in other._terms))
+
+    def __add__(self, other: "Expression | float") -> "Expression":
+        other = as_expression(other)
+        return self._join("+", other, self._terms + other._terms)
+
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        other = as_expression(other)
+        for term in self._terms + other._terms:
+            if term.transition is not None:
+                raise ModelError(
+                    f"The transition {term.transition!r} cannot be part of a subtraction. "
+                    "Subtract rates first: (1 - rate) * transition."
+                )
+        return self._join("-", other, [Term(1.0, (Difference(self._terms, other._terms),))])
+
+    def __truediv__(self, other: float) -> "Expression":
+        if finite(other, "A divisor in a kernel") <= 0:
+            raise ModelError(f"A divisor in a kernel must be positive, not {other!r}.")
+        return self * (1 / other)
+
+    def __rmul__(self, other: float) -> "Expression":
+        return as_expression(other) * self
+
+    def __radd__(self, other: float) -> "Expression":
+        # Leaving out the zero that sum() starts from keeps it out of the printed model.
+        return self if isinstance(other, int) and other == 0 else as_expression(other) + self
+
+    def __rsub__(self, other: float) -> "Expression":
+        return as_expression(other) - self
+
+    def __repr__(self) -> str:
+        return write(self._written)
+
+
+def _times(a: Term, b: Term) -> Term:
+    if a.transition is not None and b.transition is not None:
+        raise ModelError(
+            f"{a.transition!r} and {b.transition!r} both give the next trait value, so they "
+            "cannot be multiplied. Add them as alternatives: p * one + (1 - p) * other."
+        )
+    return Term(a.constant * b.constant, a.factors + b.factors, a.transition or b.transition)
+
+
+def as_expression(value: Any) -> Expression:
+    if isinstance(value, Expression):
+        return value
+    if not isinstance(value, numbers.Real):
+        raise ModelError(
+            "A kernel is made of Rate and Transition objects and numbers, not "
+            f"{type(value).__name__}. Wrap a function as Rate(name, function); "
+            "give arrays to MatrixModel."
+        )
+    constant = finite(value, "A constant in a kernel")
+    if constant < 0:
+        raise ModelError(f"A constant in a kernel cannot be negative ({value}). Write 1 - rate.")
+    terms = (Term(constant),) if constant else ()
+    return Expression()._set(_terms=terms, _written=constant, _parts={})

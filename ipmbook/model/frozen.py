@@ -1,0 +1,20 @@
+"""Immutability for the model classes."""
+
+from typing import Any, Self
+
+
+class Frozen:
+    """An object whose attributes are set once, through `_set`."""
+
+    def _set(self, **attributes: Any) -> Self:
+        self.__dict__.update(attributes)
+        return self
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"A {type(self).__name__} cannot be changed. Build a new one, or call "
+            "model.replace({...}) for a model with other parameter values."
+        )
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)

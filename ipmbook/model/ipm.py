@@ -1,0 +1,225 @@
+r"""Integral projection models.
+
+.. math:: n_{t+1}(z') = \int [P(z', z) + F(z', z)] \, n_t(z) \, dz
+
+P moves the living and F adds newborns. On the mesh, :math:`n` holds the number of individuals in
+each bin, not a density.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import finite, listing, suggestion
+from ipmbook.errors import ModelError
+from ipmbook.model import display
+from ipmbook.model.arrays import read_only
+from ipmbook.model.assembly import assemble
+from ipmbook.model.cycle import LifeCycle
+from ipmbook.model.design import Variables
+from ipmbook.model.effects import check_correlations, correlation_name
+from ipmbook.model.expression import Expression
+from ipmbook.model.frozen import Frozen
+from ipmbook.model.kernels import MeshKernels
+from ipmbook.model.latent import Latent
+from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.mesh_rates import MeshRates
+from ipmbook.model.rates import Part
+from ipmbook.model.trait import Trait
+
+Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
+
+
+class IPM(Frozen):
+    """A life cycle, written as a paper writes it.
+
+    Parameters
+    ----------
+    trait : Trait or None
+        The continuous state. A term without a `Transition` leaves it unchanged.
+    P, F : expression, or dict of expressions keyed (from, to)
+        Survival and growth; and reproduction. Dicts give the model stages, and formulas the
+        variable ``stage``.
+    stages : list or dict, optional
+        The order of the stages, by default that of first mention. A dict says which have the
+        trait: ``{"seed": None, "plant": z}``.
+    ages : int, optional
+        Ages run from 0 to ``ages - 1``, the last pooled, and formulas may use ``age``. P adds a
+        year and F starts at 0.
+    latent : Latent, optional
+        Carries individual random effects as a lifelong state.
+    correlations : dict, optional
+        Between the random effects of different rates: ``{("growth.year", "breeding.year"): 0.5}``.
+    eviction : {"rescale", "boundary", "ignore"}
+        Individuals sent past the trait's limits are spread back over the mesh, put in the bin
+        at that end, or lost.
+    integration : {"midpoint", "cdf"}
+        A bin's probability is the density at its centre times its width, or a difference of the
+        distribution function.
+
+    Notes
+    -----
+    Any other variable in a formula belongs to the environment: fix it with `at`, or let it vary
+    in `project`, `simulate` and `stochastic_growth`. In the first two, ``N`` is the population's
+    size. A random effect is zero unless the environment or `latent` gives it a value.
+
+    Examples
+    --------
+    >>> z = ipm.Trait("z", 1.6, 3.7, bins=100)
+    >>> survival = ipm.Rate("survival", "z", family="bernoulli", coef=[-9.65, 3.77])
+    >>> growth = ipm.Transition("growth", "z", coef=[1.41, 0.557], sd=0.0799)
+    >>> lamb_size = ipm.Transition("lamb_size", "z", coef=[0.362, 0.709], sd=0.159)
+    >>> model = ipm.IPM(z, P=survival * growth, F=0.3 * survival * lamb_size)
+    >>> round(ipm.growth_rate(model), 3)
+    1.017
+    """
+
+    _cycle: LifeCycle
+    _parameters: dict[str, float]
+    _fixed: dict[str, Any]
+
+    def __init__(
+        self,
+        trait: Trait | None,
+        P: Kernel,
+        F: Kernel,
+        *,
+        stages: Sequence[str] | Mapping[str, Trait | None] | None = None,
+        ages: int | None = None,
+        latent: Latent | None = None,
+        correlations: Mapping[tuple[str, str], float] | None = None,
+        eviction: str = "rescale",
+        integration: str = "midpoint",
+    ) -> None:
+        cycle = assemble(trait, {"P": P, "F": F}, stages, ages, latent, integration, eviction)
+        possible = {
+            correlation_name(a, b)
+            for labels in cycle.groups.values()
+            for a in labels
+            for b in labels
+            if a != b
+        }
+        # A jointly fitted rate brings its correlations, some with rates that are not used here.
+        parameters = {
+            key: value
+            for part in cycle.parts.values()
+            for key, value in part._parameters.items()
+            if key in possible or not key.startswith("cor(")
+        }
+        for pair, value in (correlations or {}).items():
+            if len(pair) != 2 or correlation_name(*pair) not in possible:
+                known = [label for labels in cycle.groups.values() for label in labels]
+                raise ModelError(
+                    f"Cannot correlate {pair!r}. Name two random effects of the same grouping, "
+                    f"out of {listing(known)}."
+                )
+            parameters[correlation_name(*pair)] = finite(value, f"The correlation of {pair!r}")
+        self._become(cycle, parameters, {})
+
+    def _become(
+        self, cycle: LifeCycle, parameters: dict[str, float], fixed: dict[str, Any]
+    ) -> "IPM":
+        for labels in cycle.groups.values():
+            check_correlations(labels, parameters)
+        return self._set(_cycle=cycle, _parameters=parameters, _fixed=fixed)
+
+    @property
+    def trait(self) -> Trait | None:
+        """The continuous state."""
+        return next(iter(self._cycle.space.traits), None)
+
+    @property
+    def states(self) -> pd.Index:
+        """The labels of the states, by stage, age, quality class and trait value."""
+        return self._cycle.space.index.copy()
+
+    @property
+    def parameters(self) -> pd.Series:
+        """Every parameter, named like ``"survival.z"`` or ``"growth.sd"``."""
+        return pd.Series(self._parameters, dtype=float, name="value").rename_axis("parameter")
+
+    @property
+    def rates(self) -> dict[str, Part]:
+        """The rates and transitions by name, with this model's parameter values."""
+        parts = self._cycle.parts.items()
+        return {name: part._with(part._parameters | self._parameters) for name, part in parts}
+
+    def replace(self, parameters: Mapping[str, float] | pd.Series) -> "IPM":
+        """A new model with other values for some parameters."""
+        values = dict(self._parameters)
+        for key, value in parameters.items():
+            if key not in values:
+                raise ModelError(
+                    f"The model has no parameter {key!r}.{suggestion(key, values)} "
+                    f"Its parameters are {listing(values)}."
+                )
+            values[key] = finite(value, f"The parameter {key!r}")
+        for part in self._cycle.parts.values():
+            part._check_parameters(part._parameters | values)
+        return object.__new__(IPM)._become(self._cycle, values, self._fixed)
+
+    def at(
+        self, environment: Mapping[str, Any] | pd.Series | None = None, /, **named: Any
+    ) -> "IPM":
+        """The model in one environment: ``model.at(year=1995)`` or ``model.at({"nao": 1.2})``.
+
+        A random effect can be set by its label too: ``model.at({"growth.year": 0.05})``.
+        """
+        cycle = self._cycle
+        given = {**({} if environment is None else dict(environment)), **named}
+        known = [*cycle.required, *cycle.optional]
+        known += [label for labels in cycle.groups.values() for label in labels]
+        for name, value in given.items():
+            if name not in known:
+                raise ModelError(
+                    f"The model takes no variable {name!r} from its environment."
+                    f"{suggestion(name, known)} It takes {listing(known)}."
+                )
+            if np.ndim(value) or pd.isna(value):
+                raise ModelError(f"{name!r} must be one value, and not missing; got {value!r}.")
+        return object.__new__(IPM)._become(cycle, self._parameters, self._fixed | given)
+
+    def _environment(self, varying: Variables) -> dict[str, np.ndarray]:
+        """The fixed variables, and `varying` ones that give an array of years each."""
+        return {name: np.array([value]) for name, value in self._fixed.items()} | dict(varying)
+
+    def _rates_in(self, varying: Variables) -> MeshRates:
+        return MeshRates(self._cycle, self._parameters, self._environment(varying))
+
+    def _kernels_in(self, varying: Variables) -> MeshKernels:
+        return MeshKernels(self._rates_in(varying))
+
+    @cached_property
+    def _kernels(self) -> MeshKernels:
+        return self._kernels_in({})
+
+    def matrix(self) -> MatrixModel:
+        """The model as dense matrices, with one row and column for each state."""
+        kernels = self._kernels
+        P, F = read_only(kernels.P.matrix), read_only(kernels.F.matrix)
+        kernels.warn()
+        return object.__new__(MatrixModel)._set(P=P, F=F, states=self.states)
+
+    def evicted(self) -> pd.DataFrame:
+        """The shares that each transition sends below and above the trait's limits.
+
+        They are shares of the individuals that make the transition, at the stable structure.
+        """
+        counts = self._kernels.rates.evicted(self._kernels.perron.right)
+        shares = {name: count[1:] / (count[0] or 1) for name, count in counts.items()}
+        return pd.DataFrame.from_dict(shares, "index", columns=["below", "above"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_kernels"}
+
+    def __repr__(self) -> str:
+        return "\n  ".join(["IPM", *display.model_lines(self, display.TEXT)])
+
+    def _repr_latex_(self) -> str:
+        return display.aligned(display.model_lines(self, display.LATEX))
+
+
+Model = IPM | MatrixModel

@@ -1,0 +1,113 @@
+"""Matrix population models: :math:`n_{t+1} = (P + F) \\, n_t`."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook.errors import ModelError
+from ipmbook.model.arrays import read_only
+from ipmbook.model.frozen import Frozen
+from ipmbook.model.kernels import Kernels
+from ipmbook.model.mesh_rates import warn_of_survival
+from ipmbook.model.operators import Dense
+from ipmbook.model.states import describe_state
+
+
+class MatrixModel(Frozen):
+    """A population in discrete stages. Columns are where individuals come from.
+
+    Parameters
+    ----------
+    P : array or DataFrame
+        Survival and movement between stages. A column that sums to more than 1 gives a warning.
+    F : array or DataFrame
+        All reproduction, clonal too.
+    stages : list, optional
+        The names of the stages, in the order of the rows. DataFrames bring their own.
+
+    Attributes
+    ----------
+    P, F, K : ndarray
+        The two matrices and their sum, read-only.
+    states : Index
+        The labels of the stages.
+
+    Examples
+    --------
+    >>> plant = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 2], [0, 0]], ["seed", "adult"])
+    >>> ipm.stable_structure(plant).round(4).to_dict()
+    {'seed': 0.6096, 'adult': 0.3904}
+    """
+
+    P: np.ndarray
+    F: np.ndarray
+    states: pd.Index
+
+    def __init__(self, P: Any, F: Any, stages: Sequence[Hashable] | pd.Index | None = None) -> None:
+        tables = [matrix for matrix in (P, F) if isinstance(matrix, pd.DataFrame)]
+        labels = [t.columns for t in tables if not isinstance(t.columns, pd.RangeIndex)]
+        if stages is None and labels:
+            stages = labels[0]
+        P, F = _square("P", P, stages), _square("F", F, stages)
+        if P.shape != F.shape:
+            raise ModelError(f"P has {len(P)} stages and F has {len(F)}. They must be the same.")
+        states = pd.Index(range(len(P)) if stages is None else stages)
+        states = stages if isinstance(stages, pd.MultiIndex) else states
+        if len(states) != len(P) or not states.is_unique:
+            raise ModelError(f"stages must name the {len(P)} stages, each once: {listing(states)}.")
+        if states.names == [None]:
+            states = states.rename("stage")
+        for name, matrix in [("P", P), ("F", F)]:
+            for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))[:1]:
+                entry = matrix[row, column]
+                raise ModelError(
+                    f"{name}[{row}, {column}], from {describe_state(states, column)} to "
+                    f"{describe_state(states, row)}, is "
+                    f"{'missing (NaN)' if np.isnan(entry) else f'{entry:g}'}. Every entry must be "
+                    "finite and not negative; write 0 where there is no such transition."
+                )
+        self._set(P=P, F=F, states=states)
+        warn_of_survival(P.sum(0), states)
+
+    @cached_property
+    def K(self) -> np.ndarray:
+        return read_only(self.P + self.F)
+
+    @cached_property
+    def _kernels(self) -> Kernels:
+        return Kernels(Dense(self.P), Dense(self.F))
+
+    def matrix(self) -> "MatrixModel":
+        """The model itself, so that code can treat it like an `IPM`."""
+        return self
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, suppress=True, threshold=100):
+            return f"MatrixModel with {len(self.P)} states\nP =\n{self.P}\nF =\n{self.F}"
+
+
+def _square(name: str, given: Any, stages: Any) -> np.ndarray:
+    if isinstance(given, pd.DataFrame):
+        # A labelled table is read by its labels, whatever order its rows and columns are in.
+        for axis, labels in enumerate(given.axes if stages is not None else []):
+            if not isinstance(labels, pd.RangeIndex):
+                if len(labels) != len(stages) or set(labels) != set(stages):
+                    raise ModelError(
+                        f"{name} is labelled {listing(labels)}, but the stages are "
+                        f"{listing(stages)}. Make them agree, or pass {name}.to_numpy()."
+                    )
+                given = given.reindex(stages, axis=axis)
+        given = given.astype(object).where(given.notna(), np.nan)
+    elif np.ma.isMaskedArray(given):
+        given = np.ma.filled(given.astype(float), np.nan)
+    try:
+        matrix = read_only(given)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be a square array of numbers: {error}") from None
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ModelError(f"{name} must be a square matrix, but has the shape {matrix.shape}.")
+    return matrix

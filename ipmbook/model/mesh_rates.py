@@ -1,0 +1,118 @@
+"""A model's rates on its mesh, checked: errors for invalid values, warnings for a poor mesh."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
+from ipmbook.model.cycle import LifeCycle
+from ipmbook.model.design import Variables
+from ipmbook.model.discretise import tails
+from ipmbook.model.states import YEAR, describe_state
+
+# With an sd of 0.6 bins, the midpoint rule's total is off by up to 0.2%; with 0.5, by 1.4%.
+NARROWEST_SD = 0.6
+MOST_EVICTED = 0.005
+MOST_SURVIVAL = 1 + 1e-8
+LEAST_WEIGHT = -1e-12
+
+
+class MeshRates:
+    """The value of every rate and the weight of every flow, in one year or in several."""
+
+    def __init__(
+        self, cycle: LifeCycle, parameters: Mapping[str, float], environment: Variables
+    ) -> None:
+        self.cycle = cycle
+        self.inputs = cycle.inputs(environment)
+        self.values = cycle.values(parameters, self.inputs)
+        for (stage, name), value in self.values.items():
+            cycle.parts[name]._check_value(value, cycle.variables(stage, environment))
+        with np.errstate(all="ignore"):
+            self.weights = [self._checked(i, w) for i, w in enumerate(cycle.weights(self.values))]
+
+    def _checked(self, number: int, weight: np.ndarray) -> np.ndarray:
+        is_valid = np.isfinite(weight) & (weight >= LEAST_WEIGHT)
+        if not is_valid.all():
+            flow, space = self.cycle.flows[number], self.cycle.space
+            shape = (len(weight), *space.shape(flow.source))
+            i = int(np.argmin(np.broadcast_to(is_valid, shape)))
+            position = space.slices[flow.source].start + i % np.prod(shape[1:])
+            raise ModelError(
+                f"{'F' if flow.is_birth else 'P'} is {np.broadcast_to(weight, shape).flat[i]:.4g} "
+                f"at {describe_state(space.index, position)}, and cannot be negative or infinite. "
+                "Check its rates there; in 1 - rate the rate must be a probability."
+            )
+        return np.maximum(weight, 0)
+
+    @cached_property
+    def _tails(self) -> dict[tuple[int, str], tuple[np.ndarray, np.ndarray]]:
+        return {key: tails(self.values[key], trait) for key, trait in self.cycle.targets.items()}
+
+    @cached_property
+    def may_evict(self) -> bool:
+        return any((below + above).max() > MOST_EVICTED for below, above in self._tails.values())
+
+    def evicted(self, structure: np.ndarray) -> dict[str, np.ndarray]:
+        """For each transition: how many make it, and how many fall below and above the limits."""
+        grids = self.cycle.space.split(structure[None])
+        counts: dict[str, np.ndarray] = {}
+        for flow, weight in zip(self.cycle.flows, self.weights, strict=True):
+            if flow.transition is not None:
+                movers = grids[flow.source] * weight
+                shares = (1.0, *self._tails[flow.source, flow.transition])
+                count = np.array([(movers * share).mean(YEAR).sum() for share in shares])
+                counts[flow.transition] = counts.get(flow.transition, 0) + count
+        return counts
+
+    def warn_of_mesh(self) -> None:
+        space = self.cycle.space
+        narrowest: dict[str, float] = {}
+        for stage, name in self.cycle.targets:
+            sd = float(np.asarray(self.values[stage, name].sd).min())
+            narrowest[name] = min(sd, narrowest.get(name, sd))
+        for name, sd in narrowest.items():
+            trait = space.traits[0]
+            if sd < NARROWEST_SD * trait.width:
+                _warn(
+                    f"The mesh is too coarse for {name!r}: its sd ({sd:.3g}) is much less than the "
+                    f"bin width ({trait.width:.3g}). Give {trait.name!r} at least "
+                    f"{np.ceil((trait.upper - trait.lower) / sd):,.0f} bins.",
+                    MeshWarning,
+                )
+        survival = [grid.max(YEAR, keepdims=True) for grid in self.cycle.survival(self.weights)]
+        if max(map(np.max, survival)) > MOST_SURVIVAL:
+            warn_of_survival(space.join(survival)[0], space.index)
+
+
+def warn_of_survival(survival: np.ndarray, index: pd.Index) -> None:
+    over = np.flatnonzero(survival > MOST_SURVIVAL)
+    if over.size:
+        worst = int(np.argmax(survival))
+        others = f" (and above 1 in {over.size - 1} more)" if over.size > 1 else ""
+        _warn(
+            f"Survival is {survival[worst]:.6g} in {describe_state(index, worst)}{others}. A "
+            "column of P cannot sum to more than 1: move reproduction, clonal too, into F.",
+            SurvivalWarning,
+        )
+
+
+def warn_of_eviction(cycle: LifeCycle, counts: Mapping[str, np.ndarray]) -> None:
+    fate = {
+        "rescale": "are spread back over the mesh",
+        "boundary": "go to the last bin on that side",
+        "ignore": "are lost",
+    }[cycle.eviction]
+    for name, (total, below, above) in counts.items():
+        if below + above > MOST_EVICTED * total:
+            trait = cycle.space.traits[0]
+            remedy = "Lower the lower" if below > above else "Raise the upper"
+            percent = 100 * (below + above) / total
+            _warn(
+                f"{name!r} has {percent:.{int(percent < 10)}f}% of individuals evicted from "
+                f"[{trait.lower:g}, {trait.upper:g}]; they {fate}. {remedy} limit of "
+                f"{trait.name!r}, unless it is a true bound.",
+                EvictionWarning,
+            )

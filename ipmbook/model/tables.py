@@ -1,0 +1,45 @@
+"""From a user's table to plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing, suggestion
+from ipmbook.errors import DataError
+
+Table = pd.DataFrame | Mapping[str, Any]
+
+
+def as_table(data: Any) -> pd.DataFrame:
+    """A DataFrame from one, or from a dict of columns and single values."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not isinstance(data, Mapping):
+        raise DataError(f"Give a DataFrame or a dict of columns, not {type(data).__name__}.")
+    is_one_row = all(np.ndim(value) == 0 for value in data.values())
+    return pd.DataFrame(dict(data), index=[0] if is_one_row else None)
+
+
+def require_column(table: pd.DataFrame, name: str, user: str) -> None:
+    if name not in table:
+        raise DataError(
+            f"{user} needs the variable {name!r}, but the table has the columns "
+            f"{listing(table.columns, 20)}.{suggestion(name, table.columns)}"
+        )
+    if table[name].ndim > 1:
+        raise DataError(f"The table has more than one column named {name!r}. Rename one.")
+
+
+def column(table: pd.DataFrame, name: str, user: str) -> np.ndarray:
+    """A column as numbers if it holds numbers or truth values, and otherwise as objects."""
+    require_column(table, name, user)
+    values = table[name]
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype == object:
+        values = values.astype(object).infer_objects()
+    if pd.api.types.is_integer_dtype(values) and not values.hasnans:
+        return np.asarray(values, dtype=np.int64)
+    if pd.api.types.is_numeric_dtype(values) or pd.api.types.infer_dtype(values) == "boolean":
+        return np.asarray(values.astype("Float64").to_numpy(float, na_value=np.nan))
+    return np.asarray(values, dtype=object)

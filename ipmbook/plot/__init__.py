@@ -1,0 +1,12 @@
+"""Figures. Each function draws on `ax`, or on new axes, and returns those axes.
+
+Nothing here changes Matplotlib's settings. For the book's look, call
+``matplotlib.style.use(ipmbook.plot.STYLE)``. ``PALETTE`` is Okabe and Ito's, which stays distinct
+with any common colour blindness.
+"""
+
+from ipmbook.plot.rates import rate
+from ipmbook.plot.states import elasticity, kernel, structure
+from ipmbook.plot.style import PALETTE, STYLE
+
+__all__ = ["PALETTE", "STYLE", "elasticity", "kernel", "rate", "structure"]

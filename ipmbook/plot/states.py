@@ -1,0 +1,128 @@
+"""Numbers over a model's states: kernels, structures and elasticities."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+
+from ipmbook._checks import one_of
+from ipmbook.analysis import growth, perturbation
+from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.states import trait_level
+from ipmbook.plot.style import axes, colour, plain
+
+
+def _width(states: pd.Index, trait: str) -> float:
+    midpoints = np.unique(states.get_level_values(trait).dropna())
+    return float(midpoints[1] - midpoints[0]) if len(midpoints) > 1 else 1.0
+
+
+def kernel(model: Model, part: str = "K", *, ax: Axes | None = None) -> Axes:
+    """``"P"``, ``"F"`` or their sum ``"K"`` as an image, from the state now to the next.
+
+    The colours follow the square root, so that reproduction shows beside survival.
+    """
+    matrix = getattr(model.matrix(), one_of(part, ["K", "P", "F"], "part"))
+    return _image(axes(ax), pd.DataFrame(matrix, model.states, model.states), part, 1)
+
+
+def _image(ax: Axes, table: pd.DataFrame, label: str, per_width: int) -> Axes:
+    states, values = table.index, table.to_numpy()
+    trait, extent, name = trait_level(states), None, "state"
+    if trait is not None and states.nlevels == 1:
+        width, name = _width(states, trait), trait
+        extent = 2 * (states[0] - width / 2, states[-1] + width / 2)
+        values, label = values / width**per_width, f"{label} (density)" if per_width else label
+    else:
+        blocks = (
+            pd.Series(states.get_level_values(0)).reset_index().groupby(states.names[0], sort=False)
+        )
+        centres = blocks["index"].mean()
+        centres = centres.iloc[:: -(-len(centres) // 12)]
+        ax.set_xticks(centres, list(map(plain, centres.index)))
+        ax.set_yticks(centres, list(map(plain, centres.index)))
+        name = states.names[0]
+    image = ax.imshow(values, origin="lower", extent=extent, cmap="cividis", norm=PowerNorm(0.5))
+    ax.figure.colorbar(image, ax=ax, label=label, shrink=0.85)
+    ax.set(xlabel=f"{plain(name)} now", ylabel=f"{plain(name)} next year")
+    return ax
+
+
+def structure(
+    values: Model | pd.Series, *, label: str | None = None, ax: Axes | None = None, **line: Any
+) -> Axes:
+    """Shares by state, as a density over the trait or as bars.
+
+    Parameters
+    ----------
+    values : model or Series
+        A model stands for its stable structure. Each stage gets a curve; ages and quality classes
+        are added up, and a stage without the trait has its share in the legend.
+    label : str, optional
+        For the legend, when several share the axes.
+    **line
+        Passed to Matplotlib.
+    """
+    if isinstance(values, IPM | MatrixModel):
+        values = growth.stable_structure(values)
+    ax = axes(ax)
+    if trait_level(values.index) is None:
+        return _bars(ax, values.to_frame(label or ""), "share")
+    _curves(ax, values, label, line)
+    ax.set(ylabel="density")
+    return ax
+
+
+def _curves(ax: Axes, values: pd.Series, label: str | None, line: dict[str, Any]) -> None:
+    trait = str(trait_level(values.index))
+    width = _width(values.index, trait)
+    has_stages = "stage" in values.index.names
+    for stage, part in values.groupby("stage", sort=False) if has_stages else [(None, values)]:
+        name = ", ".join(map(plain, filter(None, [label, stage])))
+        curve = part.groupby(trait).sum() / width
+        if curve.empty:
+            ax.plot([], [], " ", label=f"{name}: {part.sum():.3g} in all")
+        elif curve.any():
+            style: dict[str, Any] = {"color": colour(len(ax.lines)), "label": name}
+            ax.plot(curve.index, curve, **style | line)
+    if has_stages or label:
+        ax.legend()
+    ax.set(xlabel=plain(trait))
+
+
+def _bars(ax: Axes, table: pd.DataFrame, label: str) -> Axes:
+    table = table.groupby(level=0, sort=False).sum()
+    places, height = np.arange(len(table)), 0.8 / table.shape[1]
+    for i, name in enumerate(table):
+        offset = (i + 0.5) * height - 0.4
+        ax.barh(places + offset, table[name], height, color=colour(i), label=plain(name))
+    ax.set_yticks(places, list(map(plain, table.index)))
+    ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    if table.shape[1] > 1:
+        ax.legend()
+    return ax
+
+
+def elasticity(
+    values: Model | pd.Series | pd.DataFrame, to: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """A result of `elasticity` or `sensitivity`, or a model and what to compute it `to`.
+
+    Parameters are drawn as bars, rates as curves over the trait, and matrix entries as an image.
+    """
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        values = perturbation.elasticity(values, to)
+    ax, measure = axes(ax), values.attrs.get("measure", "elasticity")
+    if isinstance(values, pd.DataFrame) and values.columns.equals(values.index):
+        return _image(ax, values, measure, 2 if measure == "elasticity" else 0)
+    table = pd.DataFrame(values)
+    if (trait := trait_level(table.index)) is None:
+        return _bars(ax, table, measure)
+    for name in table:
+        _curves(ax, table[name], name, {})
+    ax.set(ylabel=f"{measure} per unit of {plain(trait)}")
+    return ax

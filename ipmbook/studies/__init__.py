@@ -1,0 +1,1 @@
+"""The models and experiments of each source paper, built on the public API."""

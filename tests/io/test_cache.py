@@ -1,0 +1,72 @@
+import hashlib
+import http.server
+import threading
+
+import pytest
+
+from ipmbook import datasets
+from ipmbook.errors import DataError
+from ipmbook.io import cache
+
+BODY = b"0123456789" * 5000
+
+
+class Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        fault = self.path.split("/")[1]
+        self.send_response(404 if fault == "absent" else 200)
+        self.send_header("Content-Length", str(len(BODY)))
+        self.end_headers()
+        self.wfile.write({"cut": BODY[:20_000], "changed": BODY[::-1]}.get(fault, BODY))
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    server = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+    server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
+    threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+    entry = {"url": f"{server.url}/home/a.csv", "sha256": hashlib.sha256(BODY).hexdigest()}
+    monkeypatch.setattr(cache, "registry", lambda: {"a.csv": entry})
+    monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
+    yield server
+    server.shutdown()
+    server.server_close()
+
+
+def test_a_file_is_downloaded_once(server, tmp_path):
+    assert datasets.download() == datasets.download("a.csv") == [tmp_path / "a.csv"]
+    assert (tmp_path / "a.csv").read_bytes() == BODY
+    assert server.requests == ["/home/a.csv"]
+
+
+@pytest.mark.parametrize("fault", ["cut", "changed", "absent"])
+def test_a_failed_download_leaves_nothing_and_can_be_repeated(server, tmp_path, fault):
+    with pytest.raises(DataError, match="Could not download a.csv"):
+        datasets.download(mirror=f"{server.url}/{fault}/")
+    assert list(tmp_path.iterdir()) == []
+    assert datasets.download()[0].read_bytes() == BODY
+
+
+def test_a_changed_file_in_the_users_folder_is_never_overwritten(server, tmp_path):
+    (tmp_path / "a.csv").write_bytes(b"mine")
+    with pytest.raises(DataError, match="checksum differs"):
+        datasets.download()
+    assert (tmp_path / "a.csv").read_bytes() == b"mine"
+
+
+def test_a_damaged_file_in_the_cache_is_replaced(server, tmp_path, monkeypatch):
+    monkeypatch.delenv("IPMBOOK_DATA")
+    monkeypatch.setattr(cache, "_cache", lambda: tmp_path)
+    (tmp_path / "a.csv").write_bytes(b"damaged")
+    assert datasets.download()[0].read_bytes() == BODY
+
+
+def test_an_unknown_file(server):
+    with pytest.raises(DataError, match="Did you mean 'a.csv'"):
+        datasets.download("b.csv")
+    assert server.requests == []
