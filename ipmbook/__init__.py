@@ -55,7 +55,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # These bring Matplotlib and the download tools, which most scripts never need.
+    # These are loaded on first use: most scripts never need them, or Matplotlib.
     if name in ("datasets", "plot", "studies"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

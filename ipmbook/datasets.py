@@ -30,6 +30,7 @@ __all__ = [
     "download",
     "folder",
     "nao",
+    "published",
     "sheep",
     "soay",
     "soay_counts",
@@ -102,6 +103,19 @@ def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
 def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March."""
     return _load("nao", source, seed)
+
+
+def published(name: str) -> pd.DataFrame:
+    """Figures printed in a source paper.
+
+    ==================  ==================================================================
+    ``"fung"``          Tables 3 and 4 of Fung et al. (2022): posterior means, 95% limits
+    ``"rolph_aic"``     Tables 4.1 to 4.3 of Rolph (2021)
+    ``"rolph_lives"``   Table 4.4 of Rolph (2021)
+    ==================  ==================================================================
+    """
+    tables = {path.stem: path for path in sorted(cache.bundled("published").glob("*.csv"))}
+    return pd.read_csv(tables[one_of(name, tables, "A published table")])
 
 
 def sources() -> pd.DataFrame:

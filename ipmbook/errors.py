@@ -1,8 +1,9 @@
 """The errors and warnings that ipmbook raises, for catching or filtering by kind."""
 
+import functools
+import os
 import sys
 import warnings
-from pathlib import Path
 from types import FrameType
 
 __all__ = [
@@ -71,9 +72,10 @@ class SyntheticDataWarning(IpmbookWarning):
 
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's line however deep in the package this is."""
-    package = Path(__file__).parent
+    # functools stands between the frames of a cached property.
+    inside = (os.path.dirname(__file__) + os.sep, functools.__file__)
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

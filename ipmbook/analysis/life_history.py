@@ -60,30 +60,35 @@ def life_history(
         Give a table with a row for each state at the first census, such as each birth size.
     environment : DataFrame or Environment, optional
         A finite set of years, independent or a Markov chain. The results then average over
-        sequences of years, and leave out those that describe a stable population (marked *).
+        sequences of years.
     first_year : optional
         The cohort's first year, by its value in the column ``year`` or its row label.
 
     Returns
     -------
     Series, or DataFrame if `by_state`
-        ==========================  ==========================================================
-        ``net_reproductive_rate``   R0, growth per generation (*)
-        ``generation_time``         log R0 / log lambda, and its limit at lambda = 1 (*)
-        ``parent_age``              mean age of parents in the stable population, weighted by
-                                    their offspring's reproductive value (*)
-        ``cohort_generation_time``  mean age of the cohort when its offspring are first counted
-        ``lifetime_reproduction``   mean number of offspring in a life
-        ``life_expectancy``         mean number of censuses alive, counting the first
-        ``lifespan_variance``       its variance; ``lifespan_sd`` is the square root
-        ``maturity_probability``    the chance of ever breeding
-        ``age_at_maturity``         mean census of first breeding, the first census being 1
-        ``trait_at_death``          mean trait at the last census alive (models with a trait)
-        ``keyfitz_entropy``         below 1 if mortality rises with age (not `by_state`)
-        ==========================  ==========================================================
+        The quantities below. One that is infinite or undefined (NaN) comes with an
+        `UndefinedWarning`, and its reason is in ``result.attrs["undefined"]``.
 
-        A value that is infinite or undefined (NaN) comes with an `UndefinedWarning`, and its
-        reason is in ``result.attrs["undefined"]``.
+    Notes
+    -----
+    ==========================  ================================================================
+    ``net_reproductive_rate``   R0, growth per generation
+    ``generation_time``         log R0 / log lambda, and its limit at lambda = 1
+    ``parent_age``              mean age of parents in the stable population, weighted by their
+                                offspring's reproductive value
+    ``cohort_generation_time``  mean age of the cohort when its offspring are first counted
+    ``lifetime_reproduction``   mean number of offspring in a life
+    ``life_expectancy``         mean number of censuses alive, counting the first
+    ``lifespan_variance``       its variance; ``lifespan_sd`` is the square root
+    ``maturity_probability``    the chance of ever breeding
+    ``age_at_maturity``         mean census of first breeding, the first census being 1
+    ``trait_at_death``          mean trait at the last census alive (models with a trait)
+    ``keyfitz_entropy``         below 1 if mortality rises with age (not `by_state`)
+    ==========================  ================================================================
+
+    The first three describe a stable population, so they are left out in a random environment and
+    `by_state`.
 
     Examples
     --------

@@ -28,7 +28,7 @@ from ipmbook.model.predictor import addends
 
 Pairs = Iterator[tuple[Operator, np.ndarray, np.ndarray]]
 
-_CHUNK_FLOATS = 100_000  # in one array over years and states, so that a few stay in cache
+_CHUNK_FLOATS = 600_000  # in one array over years and states
 _BATCH_FLOATS = 2_000_000  # in the yearly matrices that are differentiated together
 _CHECKED_YEARS = 32
 

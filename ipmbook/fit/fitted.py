@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from ipmbook.errors import ModelError
+from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.estimates import Estimates
-from ipmbook.fit.records import Records
+from ipmbook.fit.records import Records, read_records
 from ipmbook.model.effects import covariance_parameters
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
@@ -57,8 +57,9 @@ class Fitted(Part):
     _estimates: Estimates
 
     @classmethod
-    def _from(cls, name: str, records: Records, estimates: Estimates) -> Self:
-        predictor = LinearPredictor(name, records.fixed, estimates.effects, estimates.curves)
+    def _from(cls, name: str, records: Records, estimates: Estimates, allow_unseen: bool) -> Self:
+        terms = records.fixed, estimates.effects, estimates.curves
+        predictor = LinearPredictor(name, *terms, allow_unseen)
         parameters = dict(zip(predictor.coefficients, estimates.coef.tolist(), strict=True))
         spread, sd = None, np.ones(len(records.y))
         if records.spread is not None:
@@ -106,15 +107,25 @@ class Fitted(Part):
         """The rows and variables that were fitted, with the response."""
         return self._records.table()
 
+    def _sd(self, table: pd.DataFrame) -> np.ndarray:
+        if self._spread is not None:
+            return self.predict(table, scale="sd")
+        return np.exp(self._estimates.log_sd) if self.family == "normal" else np.ones(1)
+
+    def log_density(self, new: Table) -> np.ndarray:
+        """The log probability (or density) of the outcome in each row: a score on held-out data."""
+        table = as_table(new)
+        records = read_records(f"{self.formula.rpartition('~')[0]} ~ 1", table, self._family)
+        if records.dropped:
+            raise DataError(f"{self.response!r} is missing in {records.dropped} rows. Drop them.")
+        eta = self.predict(table, scale="link")
+        return np.asarray(self._family.log_density(records.y, eta, self._sd(table)))
+
     @property
     def residuals(self) -> pd.Series:
         """Pearson residuals: each outcome less its mean, over its standard deviation."""
         mean = self._family.mean(self._estimates.eta)
-        sd = np.sqrt(self._family.variance(mean))
-        if self._spread is not None:
-            sd = self.predict(self.data, scale="sd")
-        elif self.family == "normal":
-            sd = np.exp(self._estimates.log_sd[0])
+        sd = np.sqrt(self._family.variance(mean)) * self._sd(self.data)
         deviation = self._records.y - mean
         return pd.Series(deviation / np.where(sd > 0, sd, 1), self._records.index, name="residual")
 

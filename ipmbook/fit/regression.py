@@ -1,6 +1,7 @@
 """Fitting one rate at a time, and comparing fits."""
 
 from collections.abc import Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,17 @@ from ipmbook.fit.records import Records, read_records
 from ipmbook.model.families import NORMAL, family_named
 from ipmbook.model.tables import Table
 
+F = TypeVar("F", bound=Fitted)
+
 
 def fit_rate(
-    formula: str, data: Table, family: str, *, name: str | None = None, method: str | None = None
+    formula: str,
+    data: Table,
+    family: str,
+    *,
+    name: str | None = None,
+    method: str | None = None,
+    unseen: str = "error",
 ) -> FittedRate:
     """Fit a probability, a count or a mean.
 
@@ -42,6 +51,9 @@ def fit_rate(
     method : {"ML", "REML", "firth"}, optional
         By default smooths and normal mixed models use REML, and the rest ML. Firth's penalty
         gives a plain model finite estimates under separation.
+    unseen : {"error", "typical"}
+        What a level with no data, such as a year without records, gets in predictions and kernels:
+        an error, or the shared curve. Types S and I and ``C()`` have none, so they always raise.
 
     Returns
     -------
@@ -61,7 +73,7 @@ def fit_rate(
     array([0.25, 0.75])
     """
     records = read_records(formula, data, family_named(family))
-    return FittedRate._from(_name(name, records), records, _estimate(records, method))
+    return _fit(FittedRate, records, name, method, unseen)
 
 
 def fit_transition(
@@ -71,12 +83,13 @@ def fit_transition(
     sd: str | None = None,
     name: str | None = None,
     method: str | None = None,
+    unseen: str = "error",
 ) -> FittedTransition:
     """Fit the normal distribution of the next trait value.
 
     Parameters
     ----------
-    formula, data, name, method
+    formula, data, name, method, unseen
         As for `fit_rate`. The formula gives the mean.
     sd : str, optional
         Terms for the logarithm of the standard deviation, such as ``"z"``. By default it is
@@ -94,11 +107,13 @@ def fit_transition(
     growth ~ Normal(1.5 + 0.5 z, sd = 0.1414)
     """
     records = read_records(formula, data, NORMAL, sd)
-    return FittedTransition._from(_name(name, records), records, _estimate(records, method))
+    return _fit(FittedTransition, records, name, method, unseen)
 
 
-def _name(name: str | None, records: Records) -> str:
-    return records.response if name is None else named(name, "A rate")
+def _fit(kind: type[F], records: Records, name: str | None, method: str | None, unseen: str) -> F:
+    name = records.response if name is None else named(name, "A rate")
+    allow_unseen = one_of(unseen, ["error", "typical"], "unseen") == "typical"
+    return kind._from(name, records, _estimate(records, method), allow_unseen)
 
 
 def _estimate(records: Records, method: str | None) -> Estimates:

@@ -8,22 +8,26 @@ import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
-import pooch
+import platformdirs
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError
 
 
+def bundled(name: str) -> Path:
+    """A file of the repository's ``data`` folder, which a wheel carries beside this module."""
+    installed = Path(__file__).with_name("data")
+    return (installed if installed.is_dir() else Path(__file__).parents[2] / "data") / name
+
+
 @functools.cache
 def registry() -> dict[str, dict[str, str]]:
     """Each file's address, checksum, credit and licence."""
-    installed = Path(__file__).with_name("registry.toml")  # A wheel carries a copy here.
-    path = installed if installed.exists() else Path(__file__).parents[2] / "data" / installed.name
-    return tomllib.loads(path.read_text(encoding="utf-8"))
+    return tomllib.loads(bundled("registry.toml").read_text(encoding="utf-8"))
 
 
 def _cache() -> Path:
-    return Path(pooch.os_cache("ipmbook"))
+    return platformdirs.user_cache_path("ipmbook")
 
 
 def folder() -> Path:
@@ -58,6 +62,8 @@ def download(files: str | Sequence[str] | None = None, *, mirror: str | None = N
     mirror : str, optional
         The address of a folder that holds the same files, to use in place of their homes.
     """
+    import pooch  # Reading needs none of its network libraries.
+
     names = [files] if isinstance(files, str) else list(registry() if files is None else files)
     for name in names:
         if name not in registry():

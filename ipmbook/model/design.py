@@ -31,11 +31,13 @@ def levels_in(values: np.ndarray) -> tuple[Any, ...]:
     return tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in found)
 
 
-def positions(values: Array, levels: tuple[Any, ...], what: str) -> np.ndarray:
-    """Where each value stands among `levels`."""
+def positions(
+    values: Array, levels: tuple[Any, ...], what: str, allow_unseen: bool = False
+) -> np.ndarray:
+    """Where each value stands among `levels`; -1 for an unseen one, if that is allowed."""
     values = np.asarray(values)
     found = pd.Index(levels).get_indexer(values.ravel())
-    if (found < 0).any():
+    if (found < 0).any() and not allow_unseen:
         raise DataError(
             f"{what!r} has no level {listing(pd.unique(values.ravel()[found < 0]))}: nothing was "
             f"estimated for it. The known levels are {listing(levels)}."

@@ -132,7 +132,7 @@ def _random_term(piece: str, sides: list[str]) -> RandomTerm:
 
 def _smooth_term(piece: str) -> SmoothTerm:
     usage = f'Cannot read {piece!r}. Write s(z), s(z, k=6) or hgam(z, year, "GS") as a whole term.'
-    call = arithmetic.parse(piece)
+    call = arithmetic.parse(piece) if len(_split(piece, ":*/")) == 1 else None
     if not isinstance(call, ast.Call) or not call.args:
         raise ModelError(usage)
     slots = ["x", "k"] if arithmetic.called(call) == "s" else ["x", "group", "type", "k"]

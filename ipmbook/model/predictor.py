@@ -34,6 +34,10 @@ def addends(inputs: Inputs, values: Mapping[str, Array]) -> list[Array]:
     ]
 
 
+def _of_level(estimates: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(estimates[rows] * (rows >= 0)[..., None])
+
+
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
     """The coefficients that vary among the levels of `group`, with any estimates of them."""
@@ -60,10 +64,12 @@ class Curve:
     levels: tuple[Any, ...] = ()
     is_deviation: bool = False  # from a shared curve, which then stands for a typical level
 
-    def __call__(self, variables: Variables) -> Array:
+    def __call__(self, variables: Variables, allow_unseen: bool) -> Array:
         coef = self.coef
         if self.group is not None:
-            coef = coef[positions(variables[self.group], self.levels, self.group)]
+            allow_unseen = allow_unseen and self.is_deviation
+            rows = positions(variables[self.group], self.levels, self.group, allow_unseen)
+            coef = _of_level(coef, rows)
         return (self.basis(self.factor.columns(variables)[0]) * coef).sum(-1)
 
 
@@ -73,6 +79,7 @@ class LinearPredictor:
     fixed: Design
     effects: tuple[RandomEffect, ...] = ()
     curves: tuple[Curve, ...] = ()
+    allow_unseen: bool = False  # A level with no estimate is then a typical one.
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
@@ -99,13 +106,16 @@ class LinearPredictor:
     def inputs(self, variables: Variables) -> Inputs:
         columns = dict(zip(self.coefficients, self.fixed.columns(variables), strict=True))
         slopes: dict[str, Array] = {}
-        offsets = [c(variables) for c in self.curves if c.group is None or c.group in variables]
+        curves = [curve for curve in self.curves if curve.group in (None, *variables)]
+        offsets = [curve(variables, self.allow_unseen) for curve in curves]
         for effect in self.effects:
             within = effect.design.columns(variables)
             slopes.update(zip(effect.labels(self.prefix), within, strict=True))
             if effect.estimates is not None and effect.group in variables:
-                rows = positions(variables[effect.group], effect.levels, effect.group)
-                offsets += [effect.estimates[rows, j] * column for j, column in enumerate(within)]
+                group = effect.group
+                rows = positions(variables[group], effect.levels, group, self.allow_unseen)
+                estimates = _of_level(effect.estimates, rows)
+                offsets += [estimates[..., j] * column for j, column in enumerate(within)]
         return Inputs(columns, slopes, offsets)
 
 

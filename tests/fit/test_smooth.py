@@ -1,3 +1,4 @@
+import dataclasses
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, ModelError
+from ipmbook.fit import components
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 TYPES = ["per_year", "G", "GS", "GI", "S", "I"]
@@ -43,13 +45,39 @@ def test_simulated_sheep_agree_with_mgcv(sheep, response, kind):
     agree_with_mgcv(sheep, "z", response, kind, summary[summary.engine == "gam_REML"], curves)
 
 
-@pytest.mark.parametrize("kind", TYPES)
-@pytest.mark.parametrize("response", ["survived", "mass_next", "reproduced"])
-def test_real_sheep_agree_with_mgcv(real, response, kind):
+@pytest.fixture
+def mgcv_on_soay():
     if not (folder := os.environ.get("IPMBOOK_REFERENCE")):
         pytest.skip("needs mgcv's fits to the real data in IPMBOOK_REFERENCE")
-    tables = (pd.read_csv(Path(folder, f"soay_mgcv_{name}.csv")) for name in ["summary", "curves"])
-    agree_with_mgcv(real.soay(), "mass", response, kind, *tables)
+    return [pd.read_csv(Path(folder, f"soay_mgcv_{name}.csv")) for name in ["summary", "curves"]]
+
+
+@pytest.mark.parametrize("kind", TYPES)
+@pytest.mark.parametrize("response", ["survived", "mass_next", "reproduced"])
+def test_real_sheep_agree_with_mgcv(real, mgcv_on_soay, response, kind, request):
+    if (response, kind) == ("mass_next", "GS"):
+        reason = "0.36 standard errors from mgcv, for the reason that the next test shows"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True, raises=AssertionError))
+    agree_with_mgcv(real.soay(), "mass", response, kind, *mgcv_on_soay)
+
+
+def test_what_separates_us_from_mgcv_is_a_rotation(real, mgcv_on_soay, monkeypatch):
+    # Each year's line has two independent variances. Ours belong to the intercept and the slope;
+    # mgcv's belong to two mixtures of them that depend on rounding, and so on the order of rows.
+    curve = mgcv_on_soay[1].query("response == 'mass_next' and type == 'GS'")
+    upright, distances = components._smooth, []
+    for angle in np.radians(range(0, 90, 5)):
+        turn = np.eye(10)
+        turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+
+        def turned(records, term, turn=turn):
+            shared, yearly = upright(records, term)
+            return shared, dataclasses.replace(yearly, transform=turn)
+
+        monkeypatch.setattr(components, "_smooth", turned)
+        fit = ipm.fit_transition('mass_next ~ hgam(mass, year, "GS")', real.soay())
+        distances.append(np.sqrt(np.mean(((fit.predict(curve) - curve.eta) / curve.se) ** 2)))
+    assert distances[0] < 0.4 and min(distances) < 0.1
 
 
 def test_a_smooth_finds_a_wave_and_leaves_a_line_straight():
@@ -91,7 +119,8 @@ def test_a_year_with_nothing_to_borrow_from_is_named(sheep):
 
 
 def test_a_smooth_goes_straight_into_a_kernel(sheep):
-    fit = ipm.fit_rate('surv ~ hgam(z, year, "GI") + (1 | id)', sheep, "bernoulli")
+    sheep = sheep[sheep.year.between(1998, 2002)]
+    fit = ipm.fit_rate('repr ~ hgam(z, year, "GI") + (1 | id)', sheep, "bernoulli")
     z = ipm.Trait("z", 5, 35, 30)
     P = ipm.IPM(z, fit, 0).at(year=2000).matrix().P
     assert_allclose(np.diag(P), fit.predict({"z": z.midpoints, "year": 2000}))
@@ -130,3 +159,21 @@ def test_years_that_have_no_curve_are_refused(sheep):
         fit.predict({"z": 20, "year": 1950})
     with pytest.raises(DataError, match="needs the variable 'year'"):
         fit.predict({"z": 20})
+
+
+@pytest.mark.parametrize("terms", ["z + (z | year)", 'hgam(z, year, "GS")', 'hgam(z, year, "GI")'])
+def test_an_unseen_year_is_typical_only_on_request(sheep, terms):
+    fit = ipm.fit_transition(f"z1 ~ {terms}", sheep, unseen="typical")
+    band = fit.confidence_band({"z": 20, "year": [1950, 1990]})
+    assert_allclose(band.iloc[0], fit.confidence_band({"z": 20}).iloc[0])
+    assert abs(band.estimate[1] - band.estimate[0]) > 0.01
+    without_shared = ipm.fit_transition('z1 ~ hgam(z, year, "I")', sheep, unseen="typical")
+    with pytest.raises(DataError, match="no level 1950"):
+        without_shared.predict({"z": 20, "year": 1950})
+
+
+def test_log_densities_sum_to_the_likelihood(sheep):
+    fit = ipm.fit_rate('n_off ~ hgam(z, year, "GS")', sheep, "poisson")
+    assert fit.log_density(sheep).sum() == pytest.approx(fit.log_likelihood)
+    growth = ipm.fit_transition("log(z1) ~ z", sheep, sd="z")
+    assert growth.log_density(sheep).sum() == pytest.approx(growth.log_likelihood)

@@ -1,0 +1,31 @@
+title: ipmbook
+author: The ipmbook contributors
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [.*, _build, benchmarks, data, ipmbook, tests]
+bibtex_bibfiles: [book/references.bib]
+
+execute:
+  # A cache would know when a page changes, but not when the package or the data do.
+  execute_notebooks: force
+  timeout: -1
+  stderr_output: warn  # A stray warning from a cell fails the build.
+
+sphinx:
+  extra_extensions:
+    - sphinx.ext.autodoc
+    - sphinx.ext.napoleon
+    - sphinx-mathjax-offline
+  local_extensions:
+    quiet_kernels: book/_ext
+  config:
+    autodoc_member_order: bysource
+    autodoc_typehints: none
+    bibtex_reference_style: author_year
+    default_role: code
+    html_css_files: [book.css]
+    html_static_path: [book/_static]
+    napoleon_use_ivar: true
+    napoleon_use_rtype: false
+    nb_execution_show_tb: true
+    nb_merge_streams: true

@@ -1,0 +1,16 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: Foundations
+    chapters:
+      - file: book/what-is-an-ipm
+      - file: book/census-to-growth-rate
+  - caption: From the papers
+    chapters:
+      - file: book/time-varying-rates
+  - caption: Reference
+    chapters:
+      - file: book/api
+      - file: book/data
+      - file: book/benchmarks
+      - file: book/references
