@@ -241,8 +241,9 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     """The columns of `table` that the model uses, checked."""
     cycle = model._cycle
     known = [*cycle.required, *cycle.optional, *cycle.settable]
+    rates = [part._prefix for part in cycle.parts.values()]
     for name in map(str, table.columns):
-        if name not in known and any(name.startswith(f"{rate}.") for rate in cycle.parts):
+        if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
     used = [name for name in dict.fromkeys(known) if name in table and name not in model._fixed]
     if not used and len(table.columns):

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from ipmbook.errors import ModelError
 from ipmbook.model import discretise
@@ -69,8 +70,14 @@ class Fates:
         stage: int,
         values: Mapping[str, Value],
         z: np.ndarray,
+        copulas: Mapping[tuple[str, str], float],
         rng: np.random.Generator,
     ) -> None:
+        self._normals: dict[str, np.ndarray] = {}  # behind the outcomes that a copula joins
+        for (transition, rate), correlation in copulas.items():
+            shared, own = rng.standard_normal((2, len(z)))
+            self._normals[transition] = shared
+            self._normals[rate] = correlation * shared + np.sqrt(1 - correlation**2) * own
         self._cycle, self._values, self._z, self._rng = cycle, values, z, rng
         self._draws: dict[tuple[str, int], np.ndarray] = {}
         self.records: dict[str, np.ndarray] = {}
@@ -86,8 +93,12 @@ class Fates:
 
     def _drawn(self, name: str, repeat: int) -> np.ndarray:
         if (name, repeat) not in self._draws:
-            draw, mean = self._cycle.parts[name]._family.draw, self._expected(name, repeat)
-            self._draws[name, repeat] = mean if draw is None else draw(self._rng, mean) * 1.0
+            part, outcome = self._cycle.parts[name], self._expected(name, repeat)
+            if part._prefix in self._normals and repeat == 0:
+                outcome = scipy.special.ndtr(-self._normals[part._prefix]) < outcome
+            elif part._family.draw is not None:
+                outcome = part._family.draw(self._rng, outcome)
+            self._draws[name, repeat] = outcome * 1.0
         return self._draws[name, repeat]
 
     def _record(self, name: str, rows: np.ndarray, values: np.ndarray) -> None:
@@ -99,7 +110,8 @@ class Fates:
         is_seen = np.ones(len(self._z), bool)
         for factor, value in zip(term.factors, values, strict=True):
             for name in filter(self._is_random, rates_in([Term(1.0, (factor,))])):
-                self._record(name, is_seen, self._drawn(name, 0)[is_seen])
+                column = self._cycle.parts[name]._prefix
+                self._record(column, is_seen, self._drawn(name, 0)[is_seen])
             is_seen = is_seen & (value != 0)
         return values
 
@@ -176,6 +188,9 @@ class Fates:
         value = Value(
             *(np.broadcast_to(x, self._z.shape)[rows] for x in self._values[flow.transition])
         )
-        z = discretise.draw(self._rng, value, trait, self._cycle.eviction)
-        self._record(flow.transition, rows, z)
+        name = self._cycle.parts[flow.transition]._prefix
+        joined = self._normals.get(name)
+        noise = self._rng.standard_normal(len(rows)) if joined is None else joined[rows]
+        z = discretise.draw(self._rng, value, noise, trait, self._cycle.eviction)
+        self._record(name, rows, z)
         return Arrivals(rows[~np.isnan(z)], flow.target, z[~np.isnan(z)])

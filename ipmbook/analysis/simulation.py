@@ -13,9 +13,10 @@ from ipmbook.analysis.fates import Fates
 from ipmbook.analysis.population import individuals_in, numbers_by_state
 from ipmbook.analysis.projection import kernels_in, yearly_variables
 from ipmbook.errors import ModelError
-from ipmbook.model.effects import standard_name
+from ipmbook.model.effects import correlation_name, standard_name
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.parameters import copulas
 from ipmbook.model.rates import Rate
 
 Herd = dict[str, np.ndarray]  # one row for each living individual
@@ -160,6 +161,8 @@ def _step(
     cycle, space, size = model._cycle, model._cycle.space, len(herd["z"])
     stage_next, z_next = np.full(size, -1), np.full(size, np.nan)
     records: dict[str, np.ndarray] = {}
+    pairs = copulas(cycle, model._parameters)
+    joined = {pair: model._parameters[correlation_name(*pair)] for pair in pairs}
     births = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for stage in np.unique(herd["stage"]):
         rows = np.flatnonzero(herd["stage"] == stage)
@@ -170,7 +173,7 @@ def _step(
         for part in (cycle.parts[name] for where, name in cycle.keys if where == stage):
             values[part.name] = part._value(part._inputs(variables), resolved)
             part._check_value(values[part.name], variables)
-        fates = Fates(cycle, stage, values, herd["z"][rows], rng)
+        fates = Fates(cycle, stage, values, herd["z"][rows], joined, rng)
         for source, target, z in fates.survivors:
             stage_next[rows[source]], z_next[rows[source]] = target, z
         births += [
@@ -206,7 +209,7 @@ def _step(
         census[trait.name], later[f"{trait.name}_next"] = herd["z"], z_next
     census |= {name: np.repeat(value, size) for name, value in model._environment(now).items()}
     census |= dict(zip(map(standard_name, space.latent_effects), herd["quality"].T, strict=True))
-    outcomes = {name: records[name] for name in cycle.parts if name in records}
+    outcomes = {p._prefix: records[p._prefix] for p in cycle.parts.values() if p._prefix in records}
     return with_effects_shown(model, pd.DataFrame(census | later | outcomes)), survivors, newborns
 
 

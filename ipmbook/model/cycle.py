@@ -58,7 +58,8 @@ def effects_by_group(parts: Mapping[str, Part]) -> dict[str, tuple[str, ...]]:
     groups: dict[str, tuple[str, ...]] = {}
     for part in parts.values():
         for effect in part._predictor.effects:
-            groups[effect.group] = (*groups.get(effect.group, ()), *effect.labels(part.name))
+            labels = (*groups.get(effect.group, ()), *effect.labels(part._prefix))
+            groups[effect.group] = tuple(dict.fromkeys(labels))
     return groups
 
 
@@ -135,7 +136,7 @@ class LifeCycle:
     @cached_property
     def optional(self) -> list[str]:
         """Groupings whose levels have estimates."""
-        groups = (group for p in self.parts.values() for group in p._predictor.optional)
+        groups = (group for p in self.parts.values() for group in p._optional)
         return [group for group in dict.fromkeys(groups) if group not in self.space.names]
 
     @cached_property
@@ -145,6 +146,11 @@ class LifeCycle:
         parameters = [key for part in self.parts.values() for key in part._parameters]
         plain = [key for key in parameters if not key.startswith("cor(")]
         return [*plain, *labels, *map(standard_name, labels)]
+
+    def with_parts(self, parts: dict[str, Part]) -> "LifeCycle":
+        """The same life cycle with other versions of its rates."""
+        rules = self.integration, self.eviction
+        return LifeCycle(self.space, self.flows, parts, self.written, *rules)
 
     def require(self, environment: Mapping[str, Any]) -> None:
         for variable, name in self.required.items():

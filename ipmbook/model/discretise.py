@@ -51,10 +51,12 @@ def bin_probabilities(value: Value, trait: Trait, integration: str, eviction: st
     return weight * inside + below * (bins == 0) + above * (bins == trait.bins - 1)
 
 
-def draw(rng: np.random.Generator, value: Value, trait: Trait, eviction: str) -> np.ndarray:
-    """Next trait values under the same eviction rule; NaN for an individual that is lost."""
+def draw(
+    rng: np.random.Generator, value: Value, noise: np.ndarray, trait: Trait, eviction: str
+) -> np.ndarray:
+    """Next trait values from standard normal `noise`, by the same eviction rule; NaN if lost."""
     mean, sd = np.broadcast_arrays(value.mean, value.sd)
-    values = rng.normal(mean, sd)
+    values = mean + sd * noise
     outside = (values < trait.lower) | (values > trait.upper)
     if eviction == "ignore":
         return np.where(outside, np.nan, values)

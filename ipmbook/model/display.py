@@ -75,7 +75,7 @@ def part_lines(part: "Part", style: Notation) -> list[str]:
             name = f"{style.name(part._family.link_name)}({name})"
         return [name + style.equals + mean]
     if part._spread is None:
-        sd = brief(parameters[f"{part.name}.sd"])
+        sd = brief(parameters[f"{part._prefix}.sd"])
     else:
         sd = _predictor(part._spread, parameters, style)
         if isinstance(part._spread, LinearPredictor):
@@ -101,6 +101,10 @@ def model_lines(model: "IPM", style: Notation) -> list[str]:
         notes.append(("age", f"0 to {space.ages - 1}, the last pooled"))
     if space.latent is not None:
         notes.append(("quality", f"effects of {space.latent.group} in {space.shape(0)[1]} classes"))
+    spreads = [f"{label}.sd" for labels in cycle.groups.values() for label in labels]
+    for key, value in model._parameters.items():
+        if key in spreads or key.startswith("cor("):
+            lines.append(style.name(key) + style.equals + brief(value))
     for name, value in model._fixed.items():
         notes.append(
             (name, f"fixed at {brief(value) if isinstance(value, numbers.Real) else value}")

@@ -20,14 +20,15 @@ from ipmbook.model.arrays import read_only
 from ipmbook.model.assembly import assemble
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.design import Variables
-from ipmbook.model.effects import check_correlations, correlation_name
+from ipmbook.model.effects import check_correlations
 from ipmbook.model.expression import Expression
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.mesh_rates import MeshRates
-from ipmbook.model.rates import Part
+from ipmbook.model.parameters import collect_parameters, copulas
+from ipmbook.model.rates import Part, check_settings
 from ipmbook.model.trait import Trait
 
 Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
@@ -53,6 +54,8 @@ class IPM(Frozen):
         Carries individual random effects as a lifelong state.
     correlations : dict, optional
         Between the random effects of different rates: ``{("growth.year", "breeding.year"): 0.5}``.
+        Or a Gaussian copula between a transition and a Bernoulli rate,
+        ``{("growth", "breeding"): -0.3}``, which changes `simulate` but not the kernel.
     eviction : {"rescale", "boundary", "ignore"}
         Individuals sent past the trait's limits are spread back over the mesh, put in the bin
         at that end, or lost.
@@ -95,34 +98,12 @@ class IPM(Frozen):
         integration: str = "midpoint",
     ) -> None:
         cycle = assemble(trait, {"P": P, "F": F}, stages, ages, latent, integration, eviction)
-        possible = {
-            correlation_name(a, b)
-            for labels in cycle.groups.values()
-            for a in labels
-            for b in labels
-            if a != b
-        }
-        # A jointly fitted rate brings its correlations, some with rates that are not used here.
-        parameters = {
-            key: value
-            for part in cycle.parts.values()
-            for key, value in part._parameters.items()
-            if key in possible or not key.startswith("cor(")
-        }
-        for pair, value in (correlations or {}).items():
-            if len(pair) != 2 or correlation_name(*pair) not in possible:
-                known = [label for labels in cycle.groups.values() for label in labels]
-                raise ModelError(
-                    f"Cannot correlate {pair!r}. Name two random effects of the same grouping, "
-                    f"out of {listing(known)}."
-                )
-            parameters[correlation_name(*pair)] = finite(value, f"The correlation of {pair!r}")
-        self._become(cycle, parameters, {})
+        self._become(cycle, collect_parameters(cycle, correlations or {}), {})
 
     def _become(
         self, cycle: LifeCycle, parameters: dict[str, float], fixed: dict[str, Any]
     ) -> "IPM":
-        for labels in cycle.groups.values():
+        for labels in [*cycle.groups.values(), *copulas(cycle, parameters)]:
             check_correlations(labels, parameters)
         return self._set(_cycle=cycle, _parameters=parameters, _fixed=fixed)
 
@@ -161,6 +142,26 @@ class IPM(Frozen):
             part._check_parameters(part._parameters | values)
         return object.__new__(IPM)._become(self._cycle, values, self._fixed)
 
+    def _with_parts(self, parts: Mapping[str, Part]) -> "IPM":
+        """The model with `parts` in place of the rates of the same names, wherever they stand."""
+        own = self._cycle.parts
+        new = {
+            name: parts[part._prefix]._copy(parts[part._prefix]._parameters, part._held)
+            for name, part in own.items()
+            if part._prefix in parts
+        }
+        values = dict(self._parameters)
+        for name, part in new.items():
+            if type(part) not in type(own[name]).__mro__ or not part.coef.index.equals(
+                own[name].coef.index
+            ):
+                raise ModelError(
+                    f"The model's {name!r} has other terms than the fitted one. Build the model "
+                    "from posterior.rates."
+                )
+            values |= {key: value for key, value in part._parameters.items() if key in values}
+        return object.__new__(IPM)._become(self._cycle.with_parts(own | new), values, self._fixed)
+
     def at(
         self, environment: Mapping[str, Any] | pd.Series | None = None, /, **named: Any
     ) -> "IPM":
@@ -172,14 +173,7 @@ class IPM(Frozen):
         given = {**({} if environment is None else dict(environment)), **named}
         known = [*cycle.required, *cycle.optional]
         known += [label for labels in cycle.groups.values() for label in labels]
-        for name, value in given.items():
-            if name not in known:
-                raise ModelError(
-                    f"The model takes no variable {name!r} from its environment."
-                    f"{suggestion(name, known)} It takes {listing(known)}."
-                )
-            if np.ndim(value) or pd.isna(value):
-                raise ModelError(f"{name!r} must be one value, and not missing; got {value!r}.")
+        check_settings(given, known, "The model")
         return object.__new__(IPM)._become(cycle, self._parameters, self._fixed | given)
 
     def _environment(self, varying: Variables) -> dict[str, np.ndarray]:

@@ -48,6 +48,8 @@ class Part(Expression):
     _predictor: Predictor
     _spread: Predictor | None  # None for a rate, and for a constant sd
     _parameters: dict[str, float]
+    _held: dict[str, Any]  # variables fixed by `at`
+    _prefix: str  # of its parameters' names: its own name, before any `at`
 
     def _assemble(
         self,
@@ -55,11 +57,16 @@ class Part(Expression):
         predictor: Predictor,
         parameters: dict[str, float],
         spread: Predictor | None = None,
+        held: Mapping[str, Any] | None = None,
     ) -> None:
-        name = predictor.prefix
+        name = prefix = predictor.prefix
+        if held:
+            name += "[" + ", ".join(f"{key}={value}" for key, value in held.items()) + "]"
         is_transition = isinstance(self, Transition)
         self._set(
             name=name,
+            _prefix=prefix,
+            _held=dict(held or {}),
             _family=family,
             _predictor=predictor,
             _spread=spread,
@@ -68,7 +75,7 @@ class Part(Expression):
             _written=name,
             _parts={name: self},
         )
-        if is_transition and f"{name}.sd" in predictor.coefficients:
+        if is_transition and f"{prefix}.sd" in predictor.coefficients:
             raise ModelError(f"In {name!r} a variable cannot be called 'sd'. Rename it.")
         self._check_parameters(parameters)
 
@@ -77,7 +84,7 @@ class Part(Expression):
             value = finite(parameters[key], f"The parameter {key!r}")
             if key in self._predictor.coefficients:
                 continue
-            if key == f"{self.name}.sd" and value <= 0:
+            if key == f"{self._prefix}.sd" and value <= 0:
                 raise ModelError(f"The sd of {self.name!r} must be positive, not {value:g}.")
             if key.removesuffix(".sd") in self._effect_labels and value < 0:
                 raise ModelError(f"The standard deviation {key!r} cannot be negative ({value:g}).")
@@ -85,11 +92,26 @@ class Part(Expression):
     def _with(self, parameters: Mapping[str, float]) -> "Part":
         """This part with other values. A fitted part becomes a plain one: its fit is not theirs."""
         own = {key: parameters[key] for key in self._parameters}
-        if own == self._parameters:
-            return self
+        return self if own == self._parameters else self._copy(own, self._held)
+
+    def _copy(self, parameters: dict[str, float], held: Mapping[str, Any]) -> "Part":
         part = object.__new__(Transition if isinstance(self, Transition) else Rate)
-        part._assemble(self._family, self._predictor, own, self._spread)
+        part._assemble(self._family, self._predictor, parameters, self._spread, held)
         return part
+
+    def at(self, variables: Mapping[str, Any] | None = None, /, **named: Any) -> "Part":
+        """The same rate with some variables held fixed. It keeps sharing its parameters.
+
+        A cost of breeding is then
+        ``breeding * growth.at(bred=1) + (1 - breeding) * growth.at(bred=0)``.
+        """
+        given = {**(variables or {}), **named}
+        check_settings(given, [*self.variables, *self._optional], repr(self.name))
+        return self._copy(self._parameters, self._held | given)
+
+    @property
+    def _optional(self) -> list[str]:
+        return [name for name in self._predictor.optional if name not in self._held]
 
     @property
     def _predictors(self) -> list[Predictor]:
@@ -97,7 +119,9 @@ class Part(Expression):
 
     @property
     def _effect_labels(self) -> list[str]:
-        return [label for effect in self._predictor.effects for label in effect.labels(self.name)]
+        return [
+            label for effect in self._predictor.effects for label in effect.labels(self._prefix)
+        ]
 
     @property
     def family(self) -> str:
@@ -107,13 +131,14 @@ class Part(Expression):
     @property
     def variables(self) -> tuple[str, ...]:
         """The variables that it needs."""
-        return tuple(dict.fromkeys(name for p in self._predictors for name in p.required))
+        needed = (name for predictor in self._predictors for name in predictor.required)
+        return tuple(name for name in dict.fromkeys(needed) if name not in self._held)
 
     @property
     def coef(self) -> pd.Series:
         """The coefficients, by term."""
         keys = self._predictor.coefficients
-        terms = [key.removeprefix(f"{self.name}.") for key in keys]
+        terms = [key.removeprefix(f"{self._prefix}.") for key in keys]
         return pd.Series([self._parameters[key] for key in keys], terms, float, self.name)
 
     @property
@@ -122,6 +147,7 @@ class Part(Expression):
         return pd.Series(self._parameters, dtype=float)
 
     def _inputs(self, variables: Variables) -> list[Inputs]:
+        variables = {**variables, **{name: np.array(x) for name, x in self._held.items()}}
         return [predictor.inputs(variables) for predictor in self._predictors]
 
     def _value(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
@@ -132,7 +158,7 @@ class Part(Expression):
             if not isinstance(self, Transition):
                 return Value(mean)
             if not rest:
-                return Value(mean, values[f"{self.name}.sd"] + np.zeros(()))
+                return Value(mean, values[f"{self._prefix}.sd"] + np.zeros(()))
             is_log = isinstance(self._spread, LinearPredictor)
             return Value(mean, namespace(rest[0]).exp(rest[0]) if is_log else rest[0])
 
@@ -161,7 +187,7 @@ class Part(Expression):
                 )
 
     def _variables_from(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
-        optional = [name for name in self._predictor.optional if name in table]
+        optional = [name for name in self._optional if name in table]
         variables = {}
         for name in dict.fromkeys([*self.variables, *optional]):
             variables[name] = column(table, name, f"{self.name!r}")
@@ -298,7 +324,18 @@ class Transition(Part):
         """The standard deviation, where it is constant."""
         if self._spread is not None:
             raise AttributeError(f"The sd of {self.name!r} varies. Use predict(new, scale='sd').")
-        return self._parameters[f"{self.name}.sd"]
+        return self._parameters[f"{self._prefix}.sd"]
+
+
+def check_settings(given: Mapping[str, Any], known: Sequence[str], owner: str) -> None:
+    for name, value in given.items():
+        if name not in known:
+            raise ModelError(
+                f"{owner} takes no variable {name!r} that can be fixed."
+                f"{suggestion(name, known)} It takes {listing(known)}."
+            )
+        if np.ndim(value) or pd.isna(value):
+            raise ModelError(f"{name!r} must be one value, and not missing; got {value!r}.")
 
 
 def _specified(

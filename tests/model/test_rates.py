@@ -157,3 +157,16 @@ def test_an_expression_prints_as_it_was_written():
     expression = np.float64(0.5) * (1 - survival) * (survival + 1) / 2
     assert repr(expression) == "0.5 * (1 - survival) * (survival + 1) * 0.5"
     assert repr(sum([survival, survival])) == "survival + survival"
+
+
+def test_a_rate_held_at_a_value_shares_its_parameters():
+    b = ipm.Rate("b", "1", "bernoulli", [0.0])
+    s = ipm.Rate("s", "bred", "bernoulli", [1.0, -2.0])
+    model = ipm.IPM(None, b * s.at(bred=1) + (1 - b) * s.at(bred=0), b)
+    assert list(model.parameters.index) == ["b.Intercept", "s.Intercept", "s.bred"]
+    assert ipm.growth_rate(model) == pytest.approx(1.0)
+    assert ipm.growth_rate(model.replace({"s.bred": 0})) == pytest.approx(
+        0.5 + 1 / (1 + np.exp(-1))
+    )
+    with pytest.raises(ModelError, match="Did you mean 'bred'"):
+        s.at(breed=1)
