@@ -11,8 +11,11 @@ from ipmbook.analysis.perturbation import elasticity, sensitivity
 from ipmbook.analysis.projection import project
 from ipmbook.analysis.simulation import simulate
 from ipmbook.analysis.stochastic import StochasticGrowth, stochastic_growth
+from ipmbook.fit.bayes.entry import fit_joint
+from ipmbook.fit.bayes.posterior import Posterior
+from ipmbook.fit.comparison import compare
 from ipmbook.fit.fitted import Fitted
-from ipmbook.fit.regression import compare, fit_rate, fit_transition
+from ipmbook.fit.regression import fit_rate, fit_transition
 from ipmbook.model.ipm import IPM
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
@@ -30,6 +33,7 @@ __all__ = [
     "Fitted",
     "Latent",
     "MatrixModel",
+    "Posterior",
     "Rate",
     "StochasticGrowth",
     "Trait",
@@ -38,6 +42,7 @@ __all__ = [
     "datasets",
     "elasticity",
     "errors",
+    "fit_joint",
     "fit_rate",
     "fit_transition",
     "growth_rate",

@@ -54,7 +54,7 @@ def read_records(text: str, data: Table, family: Family, sd: str | None = None) 
     formula, table = parse_formula(text), as_table(data)
     if formula.response is None:
         raise ModelError(f"{text!r} has no response. Write it like 'survived ~ z'.")
-    spread = _spread_design(sd)
+    spread = spread_design(sd)
     names = [*formula.response.variables, *formula.variables, *(spread.variables if spread else ())]
     columns = {name: column(table, name, repr(text)) for name in dict.fromkeys(names)}
     is_complete = _complete_rows(columns, text)
@@ -79,7 +79,7 @@ def read_records(text: str, data: Table, family: Family, sd: str | None = None) 
     return records
 
 
-def _spread_design(sd: str | None) -> Design | None:
+def spread_design(sd: str | None) -> Design | None:
     if sd is None:
         return None
     parsed = parse_formula(sd) if isinstance(sd, str) else None

@@ -1,13 +1,9 @@
-"""Fitting one rate at a time, and comparing fits."""
+"""Fitting one rate at a time."""
 
-from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
-import numpy as np
-import pandas as pd
-
 from ipmbook._checks import named, one_of
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import ModelError
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.glm import fit_glm
@@ -127,44 +123,3 @@ def _estimate(records: Records, method: str | None) -> Estimates:
     if not records.fixed.names:
         raise ModelError(f"{records.text!r} has no terms. For a constant, write '~ 1'.")
     return fit_glm(records, method)
-
-
-def compare(fits: Mapping[str, Fitted] | Sequence[Fitted]) -> pd.DataFrame:
-    """A table of fits to the same outcomes, best AIC first.
-
-    Parameters
-    ----------
-    fits : dict or list
-        A dict gives the labels; a list is labelled by formula.
-
-    Returns
-    -------
-    DataFrame
-        ``edf``, ``log_likelihood``, ``aic``, the difference ``delta`` from the best, and the
-        Akaike ``weight``.
-
-    Examples
-    --------
-    >>> ewes = {"z": [1, 1, 3, 3], "z_next": [1.9, 2.1, 2.9, 3.1]}
-    >>> fits = [ipm.fit_transition(f"z_next ~ {terms}", ewes) for terms in ["1", "z"]]
-    >>> ipm.compare(fits)["delta"].round(1).to_dict()
-    {'z_next ~ z': 0.0, 'z_next ~ 1': 11.0}
-    """
-    models = list(fits.values() if isinstance(fits, Mapping) else fits)
-    if not models or not all(isinstance(model, Fitted) for model in models):
-        raise ModelError("compare takes results of fit_rate or fit_transition, in a dict or list.")
-    labels = list(fits) if isinstance(fits, Mapping) else [model.formula for model in models]
-    first = models[0]
-    for label, model in zip(labels, models, strict=True):
-        is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
-        if not is_same or (model.family == "normal") != (first.family == "normal"):
-            raise DataError(
-                f"{label!r} ({model.rows} rows, {model.family}) and {labels[0]!r} ({first.rows} "
-                f"rows, {first.family}) do not describe the same outcomes, so their AICs cannot be "
-                "compared. Drop rows with missing values first."
-            )
-    columns = {key: [getattr(m, key) for m in models] for key in ["edf", "log_likelihood", "aic"]}
-    table = pd.DataFrame(columns, pd.Index(labels, name="model")).sort_values("aic")
-    table["delta"] = table["aic"] - table["aic"].min()
-    support = np.exp(-table["delta"] / 2)
-    return table.assign(weight=support / support.sum())

@@ -1,0 +1,1 @@
+"""Joint Bayesian fits: formulas become a log posterior, which NUTS samples."""

@@ -1,0 +1,63 @@
+"""A rate with everything but its numbers, from which each posterior draw makes a real one."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ipmbook.model.design import Design
+from ipmbook.model.families import Family
+from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
+from ipmbook.model.rates import Part, Rate, Transition
+
+
+def curve_name(rate: str, number: int) -> str:
+    return f"{rate}.smooth{number + 1}"
+
+
+@dataclass(frozen=True)
+class Form:
+    name: str
+    formula: str
+    sd_formula: str | None
+    family: Family
+    is_transition: bool
+    fixed: Design
+    spread: Design | None
+    effects: tuple[RandomEffect, ...]  # with levels, but no estimates
+    curves: tuple[Curve, ...]  # with bases, but no coefficients
+    correlations: tuple[str, ...]  # the names of those that it takes part in
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self.fixed, *filter(None, [self.spread]), *(e.design for e in self.effects)]
+
+    def _parameter_names(self) -> Iterator[str]:
+        yield from LinearPredictor(self.name, self.fixed).coefficients
+        if self.spread is not None:
+            yield from LinearPredictor(f"{self.name}.log_sd", self.spread).coefficients
+        elif self.is_transition:
+            yield f"{self.name}.sd"
+        for effect in self.effects:
+            yield from (f"{label}.sd" for label in effect.labels(self.name))
+        yield from self.correlations
+
+    def part(self, values: Mapping[str, Any]) -> Part:
+        effects = tuple(
+            dataclasses.replace(e, estimates=np.stack([values[x] for x in e.labels(self.name)], 1))
+            for e in self.effects
+        )
+        curves = tuple(
+            dataclasses.replace(curve, coef=values[curve_name(self.name, i)])
+            for i, curve in enumerate(self.curves)
+        )
+        part = object.__new__(Transition if self.is_transition else Rate)
+        part._assemble(
+            self.family,
+            LinearPredictor(self.name, self.fixed, effects, curves),
+            {name: float(values[name]) for name in self._parameter_names()},
+            LinearPredictor(f"{self.name}.log_sd", self.spread) if self.spread else None,
+        )
+        return part

@@ -1,0 +1,145 @@
+"""Runs NumPyro's No-U-Turn sampler on a log posterior.
+
+Chains run in threads, on one compiled function that advances a chain by a few steps. That uses
+every core without setting JAX's number of devices, shows progress, and can be interrupted.
+"""
+
+import functools
+import os
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ipmbook._progress import ticker
+from ipmbook.errors import ConvergenceError
+from ipmbook.fit.bayes.libraries import numpyro
+from ipmbook.fit.bayes.likelihood import Joint
+from ipmbook.model.arrays import Array
+
+_STEPS = 50
+_MOST_DENSE = 60  # Coordinates of an unknown that is larger than this get only a diagonal metric.
+
+
+_log_posterior = jax.jit(Joint.log_posterior)  # Traced once, however often NUTS calls it.
+
+
+class Settings(NamedTuple):
+    warmup: int
+    target_accept: float
+
+
+def _parts(joint: Joint) -> dict[str, np.ndarray]:
+    is_dense = np.concatenate([np.full(u.size, u.size <= _MOST_DENSE) for u in joint.unknowns])
+    parts = {"dense": np.flatnonzero(is_dense), "diagonal": np.flatnonzero(~is_dense)}
+    return {name: places for name, places in parts.items() if places.size}
+
+
+def _flat(joint: Joint, position: dict[str, Array]) -> Array:
+    parts = _parts(joint)
+    order = np.concatenate(list(parts.values()))
+    flat = jnp.concatenate([position[name] for name in parts])
+    return flat if (np.diff(order) == 1).all() else flat[np.argsort(order)]
+
+
+def _kernels(settings: Settings, joint: Joint, free: Array, key: Array) -> tuple[Any, Any]:
+    start, step = numpyro().infer.hmc.hmc(lambda x: -_log_posterior(joint, _flat(joint, x)))
+    position = {name: free[places] for name, places in _parts(joint).items()}
+    state = start(
+        position,
+        settings.warmup,
+        step_size=0.1,
+        dense_mass=[("dense",)] if "dense" in position else [],
+        target_accept_prob=settings.target_accept,
+        max_tree_depth=(6, 10),  # Long paths are wasted until the metric has adapted.
+        rng_key=key,
+    )
+    return state, step
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _advance(settings: Settings, joint: Joint, free: Array, key: Array, state: Any) -> Any:
+    """A new chain at `free` if `state` is None, or else the chain a few steps on."""
+    first, step = _kernels(settings, joint, free, key)
+    if state is None:
+        return first
+
+    def one(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
+        state = step(state)
+        return state, {
+            "free": _flat(joint, state.z),
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+        }
+
+    return jax.lax.scan(one, state, length=_STEPS)
+
+
+def sample(
+    joint: Joint, draws: int, chains: int, settings: Settings, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """The free coordinates and the sampler's statistics, by chain and draw."""
+    rounds = -(-(settings.warmup + draws) // _STEPS)
+    stop, first_use = threading.Event(), threading.Lock()
+
+    def chain(rng: np.random.Generator) -> dict[str, np.ndarray]:
+        key = jax.random.PRNGKey(rng.integers(2**31))
+        with jax.enable_x64(True):
+            with first_use:  # The first chain compiles, and the others then find that done.
+                for reach in 2 * 0.8 ** np.arange(30):
+                    free = rng.uniform(-reach, reach, joint.size)
+                    state = _advance(settings, data, free, key, None)
+                    if all(
+                        np.isfinite(x).all()
+                        for x in [state.potential_energy, *state.z_grad.values()]
+                    ):
+                        break
+                else:
+                    raise ConvergenceError(
+                        "No starting point has a finite posterior density. Check that the priors "
+                        "allow values that fit the data."
+                    )
+                # With the types that a step returns, the state needs no second compilation.
+                state = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), state)
+                state, steps = _advance(settings, data, free, key, state)
+            kept = [steps]
+            while len(kept) < rounds and not stop.is_set():
+                state, steps = _advance(settings, data, free, key, state)
+                kept.append(jax.tree.map(np.asarray, steps))
+                bar.update(_STEPS)
+        return jax.tree.map(lambda *x: np.concatenate(x)[settings.warmup :][:draws], *kept)
+
+    with jax.enable_x64(True):
+        data = jax.device_put(joint)
+    workers = min(chains, os.cpu_count() or 1)
+    with (
+        ticker("Sampling", chains * (rounds - 1) * _STEPS) as bar,
+        ThreadPoolExecutor(workers) as pool,
+    ):
+        try:
+            results = list(pool.map(chain, rng.spawn(chains)))
+        finally:
+            stop.set()
+    return jax.tree.map(lambda *x: np.stack(x), *results)
+
+
+@jax.jit
+def _named(joint: Joint, free: Array) -> tuple[dict[str, Array], Array]:
+    def one(free: Array) -> tuple[dict[str, Array], Array]:
+        values = joint.unpack(free)[0]
+        reported = {name: value for name, value in values.items() if not name.startswith("[")}
+        return reported, joint.by_record(values).astype(jnp.float32)
+
+    return jax.lax.map(one, free)
+
+
+def named_draws(joint: Joint, free: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Every named value, and the log likelihood of each record, by chain and draw."""
+    with jax.enable_x64(True):
+        found = _named(joint, free.reshape(-1, joint.size))
+        return jax.tree.map(lambda x: np.asarray(x).reshape(*free.shape[:2], *x.shape[1:]), found)

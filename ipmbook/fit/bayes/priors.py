@@ -1,0 +1,127 @@
+"""Default priors, the user's replacements for them, and where sampling starts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ipmbook._checks import listing, suggestion
+from ipmbook.errors import ModelError
+from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
+from ipmbook.model.families import Family
+
+COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
+SPREAD_SD = 2.0
+
+
+def describe(prior: Any) -> str:
+    arguments = [getattr(prior, name, None) for name in prior.arg_constraints]
+    numbers = [f"{float(x):.4g}" for x in arguments if x is not None and np.ndim(x) == 0]
+    return f"{type(prior).__name__}({', '.join(numbers)})"
+
+
+class Priors:
+    """Hands out the prior of each parameter, and remembers what it handed out."""
+
+    def __init__(self, given: Mapping[str, Any] | None) -> None:
+        self.given = dict(given or {})
+        self.used: dict[str, str] = {}
+        for name, prior in self.given.items():
+            is_distribution = isinstance(prior, distributions.Distribution)
+            if not is_distribution or prior.shape() or prior.support.is_discrete:
+                raise ModelError(
+                    f"The prior of {name!r} must be a continuous NumPyro distribution of one "
+                    f"number, such as numpyro.distributions.Normal(0, 1); got {prior!r}."
+                )
+
+    def of(self, name: str, default: Any, note: str = "") -> Any:
+        prior = self.given.get(name, default)
+        self.used[name] = describe(prior) + ("" if name in self.given else note)
+        return prior
+
+    def check_all_used(self) -> None:
+        for name in set(self.given) - set(self.used):
+            raise ModelError(
+                f"There is a prior for {name!r}, but no such parameter."
+                f"{suggestion(name, self.used)} The parameters are {listing(self.used, 30)}."
+            )
+
+    def scalar(self, name: str, default: Any, start: float, scale: float = 0.5) -> Scalar:
+        """A parameter that must keep within the default's support."""
+        prior = self.of(name, default)
+        extremes = distributions.biject_to(prior.support)(np.array([-15.0, 15.0]))
+        if not np.all(default.support(extremes)):
+            raise ModelError(
+                f"The prior of {name!r}, {describe(prior)}, allows impossible values. Give one "
+                f"with the range of {type(default).__name__}, or truncate it."
+            )
+        return Scalar(name, prior, np.array(_free(prior, start)), np.array(scale))
+
+    def spread(self, name: str, unit: float) -> Scalar:
+        return self.scalar(name, distributions.HalfNormal(SPREAD_SD * unit), 0.3 * unit)
+
+    def correlation(self, name: str) -> Scalar:
+        return self.scalar(name, distributions.Uniform(-1.0, 1.0), 0.0)
+
+    def coefficients(
+        self,
+        prefix: str,
+        names: tuple[str, ...],
+        X: np.ndarray,
+        y: np.ndarray,
+        family: Family,
+        centre: float,
+        unit: float,
+    ) -> tuple[Coefficients, np.ndarray]:
+        """The coefficients of the columns X, and the linear predictor of a rough fit to y."""
+        is_intercept = np.ptp(X, axis=0) == 0
+        sizes = np.where(is_intercept, np.abs(X[0]), X.std(0))
+        recentring = np.eye(len(names))
+        if is_intercept.any():
+            recentring[is_intercept] = X.mean(0) / X[0, is_intercept]
+        else:  # Nothing else sets the level, so the prior must reach it.
+            sizes, unit = np.sqrt((X**2).mean(0)), np.hypot(unit, centre)
+        means, sds = is_intercept * centre, COEFFICIENT_SD * unit / sizes
+        origin, covariance = _rough_fit(X, y, family, recentring, means, sds)
+        eta, given = X @ origin, {}
+        for i, name in enumerate(names):
+            note = " at the means of the covariates" if is_intercept[i] and len(names) > 1 else ""
+            prior = self.of(name, distributions.Normal(means[i], sds[i]), note)
+            if name in self.given:
+                given[i], sds[i] = prior, np.inf
+            if prior.support is not distributions.constraints.real:
+                origin[i] = _free(prior, origin[i])
+                covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 0.25**2
+        defaults = recentring / sds[:, None], means / sds
+        scale = np.linalg.cholesky(covariance)
+        return Coefficients(prefix, names, origin, scale, *defaults, given), eta
+
+
+def _free(prior: Any, value: float) -> float:
+    """The free coordinate of `value`, or of the middle of the prior if it rules that out."""
+    free = float(distributions.biject_to(prior.support).inv(value))
+    return free if prior.support(value) and np.isfinite(free) else 0.0
+
+
+def _rough_fit(
+    X: np.ndarray,
+    y: np.ndarray,
+    family: Family,
+    recentring: np.ndarray,
+    means: np.ndarray,
+    sds: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mode and covariance under the default prior, which is finite under separation."""
+    prior = recentring / sds[:, None]
+    eta = family.link((y + 0.5) / 2 if family.name == "bernoulli" else (y + y.mean()) / 2 + 1e-3)
+    for _ in range(12):
+        mean = family.mean(eta)
+        variance = family.variance(mean)
+        dispersion = max(np.mean((y - mean) ** 2), 1e-12) if family.name == "normal" else 1.0
+        root = np.sqrt(variance / dispersion)
+        Q, R = np.linalg.qr(np.vstack([root[:, None] * X, prior]))
+        target = np.append(root * (eta + (y - mean) / variance), means / sds)
+        coef = np.linalg.solve(R, Q.T @ target)
+        eta = np.clip(X @ coef, -30, 30) if family.name != "normal" else X @ coef
+    back = np.linalg.inv(R)
+    return coef, back @ back.T

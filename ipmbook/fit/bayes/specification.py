@@ -1,0 +1,131 @@
+"""Reads the rates, transitions and tables given to `fit_joint` into records."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing, named
+from ipmbook.errors import DataError, ModelError
+from ipmbook.fit.records import Records, read_records
+from ipmbook.model.families import BERNOULLI, NORMAL, Family, family_named
+from ipmbook.model.formula import parse_formula
+from ipmbook.model.tables import as_table
+
+
+class Request(NamedTuple):
+    formula: str
+    family: Family
+    is_transition: bool
+    sd: str | None = None
+
+    @property
+    def covariates(self) -> set[str]:
+        return {v for text in (self.formula, self.sd or "1") for v in parse_formula(text).variables}
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        response = parse_formula(self.formula).response
+        return response.variables if response else ()
+
+
+@dataclass(frozen=True)
+class Specification:
+    requests: dict[str, Request]
+    records: dict[str, Records]
+    rows: dict[str, np.ndarray]  # where each rate's observations stand among all tables' rows
+    alternatives: np.ndarray  # (records, most rows in one), padded with -1
+    row_count: int
+    fingerprint: str  # equal for fits to the same outcomes of the same records
+
+
+def _requests(rates: Mapping[str, Any], transitions: Mapping[str, Any]) -> dict[str, Request]:
+    if not isinstance(rates, Mapping) or not isinstance(transitions, Mapping):
+        raise ModelError("Give rates and transitions as dicts, by name.")
+    if both := set(rates) & set(transitions):
+        raise ModelError(f"{listing(both)} is both a rate and a transition. Rename one.")
+    requests = {}
+    for name, given in {**rates, **transitions}.items():
+        pair = (given, None) if isinstance(given, str) and name in transitions else given
+        if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], str):
+            raise ModelError(
+                f"Cannot read {name!r}. Give a rate as (formula, family), and a transition as a "
+                "formula or as (formula, terms of its log sd)."
+            )
+        if named(name, "A rate") in rates:
+            requests[name] = Request(pair[0], family_named(pair[1]), False)
+        else:
+            requests[name] = Request(pair[0], NORMAL, True, pair[1])
+    if not requests:
+        raise ModelError("There is nothing to fit. Give rates= or transitions=.")
+    return requests
+
+
+def _tables(data: Any, names: list[str]) -> list[tuple[pd.DataFrame, list[str]]]:
+    """Each distinct table, with the rates that are fitted to it."""
+    if not (isinstance(data, Mapping) and any(isinstance(t, pd.DataFrame) for t in data.values())):
+        return [(as_table(data), names)]
+    if set(data) != set(names):
+        raise DataError(f"Give a table for each of {listing(names)}; got {listing(data)}.")
+    distinct = {id(data[name]): data[name] for name in names}.values()
+    return [(as_table(t), [name for name in names if data[name] is t]) for t in distinct]
+
+
+def _with_alternatives(
+    table: pd.DataFrame, requests: list[Request]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Repeat a row as 0 and 1 where it lacks a binary outcome that another rate depends on.
+
+    Gives the longer table, and the row that each of its rows came from.
+    """
+    origin = np.arange(len(table))
+
+    def has(names: set[str]) -> np.ndarray:
+        return np.asarray(table.reindex(columns=list(names)).notna().all(axis=1))
+
+    for request in requests:
+        response = parse_formula(request.formula).response
+        if request.family is not BERNOULLI or response is None or response.text not in table:
+            continue
+        name = response.text
+        users = [
+            has(r.covariates - {name} | set(r.outcomes)) for r in requests if name in r.covariates
+        ]
+        is_open = ~has({name}) & has(request.covariates) & np.any(users, axis=0)
+        if is_open.any():
+            rows = np.repeat(np.arange(len(table)), 1 + is_open)
+            is_second = np.append(False, np.diff(rows) == 0)
+            table, origin = table.iloc[rows], origin[rows]
+            known = table[name].astype("Float64").to_numpy(float, na_value=np.nan)
+            table = table.assign(**{name: np.where(is_open[rows], is_second, known)})
+    return table, origin
+
+
+def specify(data: Any, rates: Mapping[str, Any], transitions: Mapping[str, Any]) -> Specification:
+    requests = _requests(rates, transitions)
+    records, rows, origins, digests = {}, {}, np.zeros(0, int), []
+    for given, names in _tables(data, list(requests)):
+        table, origin = _with_alternatives(given, [requests[name] for name in names])
+        for name in names:
+            formula, family, _, sd = requests[name]
+            records[name] = own = read_records(formula, table, family, sd)
+            rows[name] = len(origins) + own.positions
+            # An outcome that was only filled in was not observed.
+            source = given.reindex(columns=list(requests[name].outcomes)).notna().all(axis=1)
+            is_seen = source.to_numpy()[origin[own.positions]]
+            seen = np.unique(np.column_stack([origin[own.positions], own.y])[is_seen], axis=0)
+            digests.append(hashlib.sha256(seen.tobytes()).hexdigest())
+        origins = np.append(origins, origins.max(initial=-1) + 1 + origin)
+
+    used = np.flatnonzero(np.isin(origins, origins[np.concatenate(list(rows.values()))]))
+    _, first, record = np.unique(origins[used], return_index=True, return_inverse=True)
+    place = np.arange(len(used)) - first[record]
+    alternatives = np.full((len(first), place.max() + 1), -1)
+    alternatives[record, place] = used
+    fingerprint = hashlib.sha256("".join(sorted(digests)).encode() + origins[used[first]].tobytes())
+    return Specification(
+        requests, records, rows, alternatives, len(origins), fingerprint.hexdigest()
+    )

@@ -1,0 +1,150 @@
+"""The unknowns of a joint model, each a map from free coordinates to named values.
+
+The sampler moves in coordinates that are unbounded, and of about unit scale under the posterior.
+`unpack` adds an unknown's values to those found so far and returns its log prior, with the Jacobian
+of the map. Priors are on the named values, whatever the coordinates are.
+
+The classes are JAX pytrees whose arrays and priors are data, so models that differ only in those
+share one compilation.
+"""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ipmbook.fit.bayes.libraries import numpyro
+from ipmbook.model.arrays import Array
+from ipmbook.model.effects import correlation_name
+
+distributions = numpyro().distributions
+Values = dict[str, Array]
+STATIC = {"static": True}  # marks a field that is part of the form of the computation, not data
+
+
+def coefficients_name(prefix: str) -> str:
+    """The key of a design's coefficients as one vector. It is not reported."""
+    return f"[{prefix}]"
+
+
+def bounded(prior: Any, free: Array) -> tuple[Array, Array]:
+    """A value within the prior's support, and its log density over the free coordinate."""
+    onto = distributions.biject_to(prior.support)
+    value = onto(free)
+    return value, prior.log_prob(value) + onto.log_abs_det_jacobian(free, value)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scalar:
+    name: str = field(metadata=STATIC)
+    prior: Any
+    origin: Array
+    scale: Array
+    size = 1
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        values[self.name], density = bounded(self.prior, self.origin + self.scale * free[0])
+        return density
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coefficients:
+    """The coefficients of one design, decorrelated by a rough fit."""
+
+    prefix: str = field(metadata=STATIC)
+    names: tuple[str, ...] = field(metadata=STATIC)
+    origin: Array
+    scale: Array  # a matrix
+    standardising: Array  # Under the default priors, this times coef, less `centres`, is N(0, 1).
+    centres: Array
+    given: dict[int, Any]  # the user's priors, by position
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        coef, density = self.origin + self.scale @ free, 0.0
+        for i, prior in self.given.items():
+            value, own = bounded(prior, coef[i])
+            coef, density = coef.at[i].set(value), density + own
+        values.update(
+            {coefficients_name(self.prefix): coef}, **dict(zip(self.names, coef, strict=True))
+        )
+        return density - 0.5 * ((self.standardising @ coef - self.centres) ** 2).sum()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Correlations:
+    """A correlation matrix of three or more effects: uniform, times any priors given."""
+
+    labels: tuple[str, ...] = field(metadata=STATIC)
+    priors: dict[str, Any]
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) * (len(self.labels) - 1) // 2
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        factor, density = bounded(distributions.LKJCholesky(len(self.labels), 1.0), 0.3 * free)
+        for i, j in itertools.combinations(range(len(self.labels)), 2):
+            values[correlation_name(self.labels[i], self.labels[j])] = factor[i] @ factor[j]
+        for name, prior in self.priors.items():
+            is_inside = prior.support(values[name])
+            density += jnp.where(is_inside, prior.log_prob(values[name]), -jnp.inf)
+        return density
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Levels:
+    """Random effects that may be correlated, for every level. Their sds come before them."""
+
+    labels: tuple[str, ...] = field(metadata=STATIC)
+    count: int = field(metadata=STATIC)
+
+    @property
+    def size(self) -> int:
+        return len(self.labels) * self.count
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        standard = free.reshape(len(self.labels), self.count)
+        # Cholesky's recurrence, written out: a call to LAPACK would cost more than all the rest.
+        factor: list[list[Array]] = []
+        for i, label in enumerate(self.labels):
+            row: list[Array] = []
+            for j in range(i):
+                known = sum(a * b for a, b in zip(row, factor[j], strict=False))
+                row.append((values[correlation_name(label, self.labels[j])] - known) / factor[j][j])
+            factor.append([*row, jnp.sqrt(1.0 - sum(x * x for x in row))])
+            mixed = sum(x * standard[j] for j, x in enumerate(factor[i]))
+            values[label] = values[f"{label}.sd"] * mixed
+        return -0.5 * free @ free
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Smooth:
+    """A smooth's coefficients, each normal with a constant sd or one of the named ones."""
+
+    name: str = field(metadata=STATIC)
+    spreads: tuple[str, ...] = field(metadata=STATIC)
+    which: Array  # for each coefficient, its place in `spreads`, or -1
+    constant: Array
+
+    @property
+    def size(self) -> int:
+        return int(self.which.size)
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        spreads = jnp.array([*(values[name] for name in self.spreads), 0.0])
+        values[self.name] = (spreads[self.which] + self.constant) * free.reshape(self.which.shape)
+        return -0.5 * free @ free
+
+
+Unknown = Scalar | Coefficients | Correlations | Levels | Smooth

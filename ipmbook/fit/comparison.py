@@ -1,0 +1,99 @@
+"""Which of several fits to the same data predicts best."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook.errors import DataError, FitWarning, ModelError, _warn
+from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.bayes.posterior import Posterior
+from ipmbook.fit.fitted import Fitted
+
+
+def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior]) -> pd.DataFrame:
+    """A table of fits to the same outcomes, best first: by AIC, or posteriors by leave-one-out.
+
+    Parameters
+    ----------
+    fits : dict or list
+        A dict gives the labels; a list is labelled by formula, or by position.
+
+    Returns
+    -------
+    DataFrame
+        For single fits: ``edf``, ``log_likelihood``, ``aic``, the difference ``delta`` from the
+        best, and the Akaike ``weight``.
+
+        For posteriors: ``elpd``, the expected log probability of the records when each in turn is
+        left out, by Pareto-smoothed importance sampling; ``delta`` behind the best, with its
+        standard error ``delta_se``; the effective number of ``parameters``; and how many records
+        are ``unreliable`` (Pareto k above 0.7). Any such record gives a warning.
+
+    Examples
+    --------
+    >>> ewes = {"z": [1, 1, 3, 3], "z_next": [1.9, 2.1, 2.9, 3.1]}
+    >>> fits = [ipm.fit_transition(f"z_next ~ {terms}", ewes) for terms in ["1", "z"]]
+    >>> ipm.compare(fits)["delta"].round(1).to_dict()
+    {'z_next ~ z': 0.0, 'z_next ~ 1': 11.0}
+    """
+    models: list[Any] = list(fits.values() if isinstance(fits, Mapping) else fits)
+    if models and all(isinstance(model, Posterior) for model in models):
+        return _by_leaving_out(dict(fits) if isinstance(fits, Mapping) else dict(enumerate(models)))
+    if not models or not all(isinstance(model, Fitted) for model in models):
+        raise ModelError(
+            "compare takes a dict or list, either of results of fit_rate and fit_transition, or of "
+            "results of fit_joint."
+        )
+    labels = list(fits) if isinstance(fits, Mapping) else [model.formula for model in models]
+    first = models[0]
+    for label, model in zip(labels, models, strict=True):
+        is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
+        if not is_same or (model.family == "normal") != (first.family == "normal"):
+            raise DataError(
+                f"{label!r} ({model.rows} rows, {model.family}) and {labels[0]!r} ({first.rows} "
+                f"rows, {first.family}) do not describe the same outcomes, so their AICs cannot be "
+                "compared. Drop rows with missing values first."
+            )
+    columns = {key: [getattr(m, key) for m in models] for key in ["edf", "log_likelihood", "aic"]}
+    table = pd.DataFrame(columns, pd.Index(labels, name="model")).sort_values("aic")
+    table["delta"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta"] / 2)
+    return table.assign(weight=support / support.sum())
+
+
+def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
+    first = next(iter(posteriors))
+    results = {}
+    for label, posterior in posteriors.items():
+        if posterior._fingerprint != posteriors[first]._fingerprint:
+            raise DataError(
+                f"{label!r} and {first!r} were not fitted to the same outcomes of the same "
+                "records, so they cannot be compared. Drop rows that only one of them can use."
+            )
+        with warnings.catch_warnings(action="ignore"):  # Pareto k is reported below.
+            results[label] = arviz().loo(
+                posterior._data, pointwise=True, reff=posterior._efficiency
+            )
+    best = max(results.values(), key=lambda result: result.elpd_loo)
+    rows = {
+        label: {
+            "elpd": result.elpd_loo,
+            "delta": best.elpd_loo - result.elpd_loo,
+            "delta_se": float((best.loo_i - result.loo_i).std() * np.sqrt(result.n_data_points)),
+            "parameters": result.p_loo,
+            "unreliable": int((result.pareto_k > 0.7).sum()),
+        }
+        for label, result in results.items()
+    }
+    table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("delta")
+    if table["unreliable"].any():
+        counts = table["unreliable"][table["unreliable"] > 0].to_dict()
+        _warn(
+            f"Leave-one-out is unreliable for some records (Pareto k above 0.7): {counts}. Those "
+            "models' scores are likely too good. Check them on held-out data.",
+            FitWarning,
+        )
+    return table
