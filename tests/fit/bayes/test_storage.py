@@ -1,0 +1,67 @@
+import json
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+
+import ipmbook as ipm
+from ipmbook.errors import DataError
+from ipmbook.fit.bayes import storage
+from tests.fit.bayes import stored
+
+FOLDER = Path(__file__).parents[2] / "stored"
+# The chains are short on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return stored.fit(draws=20, warmup=50, chains=2)
+
+
+def test_a_posterior_comes_back_whole(posterior, tmp_path):
+    posterior.save(tmp_path / "sheep.nc")
+    loaded = ipm.Posterior.load(tmp_path / "sheep.nc")
+    pd.testing.assert_frame_equal(loaded.summary(), posterior.summary())
+    pd.testing.assert_series_equal(loaded.priors, posterior.priors)
+    for name, rate in posterior.rates.items():
+        np.testing.assert_array_equal(
+            loaded.rates[name].predict(stored.NEW), rate.predict(stored.NEW)
+        )
+    assert ipm.compare([loaded, posterior]).delta.max() == 0
+    assert "b.Intercept" in az.from_netcdf(tmp_path / "sheep.nc").posterior
+
+
+def test_format_1_still_opens():
+    loaded = ipm.Posterior.load(FOLDER / "posterior_1.nc")
+    expected = json.loads((FOLDER / "posterior_1.json").read_text(encoding="utf-8"))
+    assert loaded.draws.mean().to_dict() == pytest.approx(expected["means"])
+    for name, values in expected["predictions"].items():
+        np.testing.assert_allclose(loaded.rates[name].predict(stored.NEW), values)
+
+
+def test_a_failed_save_keeps_the_old_file(posterior, tmp_path, monkeypatch):
+    def fail(self, path):
+        Path(path).write_bytes(b"half")
+        raise OSError("disk full")
+
+    (path := tmp_path / "sheep.nc").write_bytes(b"old")
+    monkeypatch.setattr(az.InferenceData, "to_netcdf", fail)
+    with pytest.raises(OSError, match="disk full"):
+        posterior.save(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+
+
+def test_other_files_are_refused(posterior, tmp_path, monkeypatch):
+    whole = (FOLDER / "posterior_1.nc").read_bytes()
+    for number, contents in enumerate([b"", b"id,z\n1,2\n", whole[: len(whole) // 2]]):
+        (path := tmp_path / f"{number}.nc").write_bytes(contents)
+        with pytest.raises(DataError, match="damaged"):
+            ipm.Posterior.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT", 99)
+        posterior.save(path := tmp_path / "later.nc")
+    with pytest.raises(DataError, match="newer"):
+        ipm.Posterior.load(path)
