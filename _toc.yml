@@ -8,6 +8,8 @@ parts:
   - caption: From the papers
     chapters:
       - file: book/time-varying-rates
+      - file: book/non-independent-rates
+      - file: book/non-independent-sheep
   - caption: Reference
     chapters:
       - file: book/api

@@ -15,6 +15,9 @@ from ipmbook.fit.bayes.entry import fit_joint
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.comparison import compare
 from ipmbook.fit.fitted import Fitted
+from ipmbook.fit.integrated.counts import Counts
+from ipmbook.fit.integrated.forecast import Forecast
+from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.fit.regression import fit_rate, fit_transition
 from ipmbook.model.ipm import IPM
 from ipmbook.model.latent import Latent
@@ -29,12 +32,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "IPM",
+    "Counts",
     "Environment",
     "Fitted",
+    "Forecast",
     "Latent",
     "MatrixModel",
     "Posterior",
     "Rate",
+    "Recaptures",
     "StochasticGrowth",
     "Trait",
     "Transition",

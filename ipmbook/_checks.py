@@ -45,6 +45,12 @@ def whole(value: Any, what: str, least: int) -> int:
     return int(value)
 
 
+def central_limits(level: Any) -> tuple[float, float]:
+    if not 0 < finite(level, "level") < 1:
+        raise ModelError(f"level must be between 0 and 1, not {level}.")
+    return 0.5 - level / 2, 0.5 + level / 2
+
+
 def named(value: Any, what: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ModelError(f"{what} needs a name, given as text first; got {value!r}.")

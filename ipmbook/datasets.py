@@ -21,7 +21,7 @@ import pandas as pd
 
 from ipmbook._checks import one_of
 from ipmbook.errors import DataError, SyntheticDataWarning, _warn
-from ipmbook.io import cache, stand_ins
+from ipmbook.io import birds, cache, stand_ins
 from ipmbook.io import soay as readers
 from ipmbook.io.cache import download, folder
 
@@ -29,6 +29,7 @@ __all__ = [
     "available",
     "download",
     "folder",
+    "hoopoes",
     "nao",
     "published",
     "sheep",
@@ -37,15 +38,23 @@ __all__ = [
     "soay_lambs",
     "sources",
     "stand_in_parameters",
+    "swallow_broods",
+    "swallow_counts",
+    "swallow_recaptures",
 ]
 
 _SOAY = "Soay_data.rda", functools.cache(readers.read_soay), functools.cache(stand_ins.soay)
+_SWALLOWS = "swallow.rda", birds.read_swallows, birds.swallows
 _DATASETS: dict[str, tuple[str, Callable[[Path], Any], Callable[[int], Any]]] = {
     "sheep": ("SHEEP.csv", readers.read_sheep, stand_ins.sheep),
     "soay": _SOAY,
     "soay_lambs": _SOAY,
     "soay_counts": _SOAY,
     "nao": ("nao.dat", readers.read_nao, stand_ins.nao),
+    "swallow_broods": _SWALLOWS,
+    "swallow_counts": _SWALLOWS,
+    "swallow_recaptures": _SWALLOWS,
+    "hoopoes": ("hoopoe.rda", birds.read_hoopoes, birds.hoopoes),
 }
 
 
@@ -103,6 +112,26 @@ def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
 def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March."""
     return _load("nao", source, seed)
+
+
+def swallow_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """Pairs of barn swallows at nine Swiss sites, 1997 to 2003: ``site``, ``year``, ``count``."""
+    return _load("swallow_counts", source, seed)
+
+
+def swallow_broods(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """By ``site`` and ``year``: the ``pairs`` with a first brood, and all their ``fledglings``."""
+    return _load("swallow_broods", source, seed)
+
+
+def swallow_recaptures(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """M-arrays of females by ``site`` and ``age`` (0 or 1), for `Recaptures.from_m_array`."""
+    return _load("swallow_recaptures", source, seed)
+
+
+def hoopoes(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+    """Capture histories of Swiss hoopoes, 2002 to 2017, with ``age`` at marking (0 or 1)."""
+    return _load("hoopoes", source, seed)
 
 
 def published(name: str) -> pd.DataFrame:

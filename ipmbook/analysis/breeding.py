@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from ipmbook._checks import listing
-from ipmbook.analysis.population import numbers_by_state
 from ipmbook.errors import ModelError
 from ipmbook.model.cycle import means, on_grid
 from ipmbook.model.expression import Difference, Expression, Term, as_expression, weight
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.operators import Dense, Operator
+from ipmbook.model.population import numbers_by_state
 from ipmbook.model.rates import Value
 
 

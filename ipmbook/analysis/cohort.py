@@ -11,12 +11,12 @@ import numpy as np
 
 from ipmbook.analysis.breeding import before_breeding
 from ipmbook.analysis.growth import require_model
-from ipmbook.analysis.population import distribution
 from ipmbook.analysis.years import Models, Years
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.operators import Operator
+from ipmbook.model.population import distribution
 from ipmbook.model.states import trait_level
 
 

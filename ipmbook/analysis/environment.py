@@ -11,7 +11,7 @@ from ipmbook.errors import DataError, ModelError
 from ipmbook.model.effects import standard_name
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
-from ipmbook.model.tables import Table, as_table, column
+from ipmbook.model.tables import Table, as_table, column, with_index_as_column
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Sampler = Callable[[np.random.Generator, int], Table]
@@ -220,11 +220,6 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
 
 def as_environment(given: Any) -> Environment:
     return given if isinstance(given, Environment) else Environment(given)
-
-
-def with_index_as_column(table: pd.DataFrame) -> pd.DataFrame:
-    name = table.index.name
-    return table if name is None or name in table else table.assign(**{name: table.index})
 
 
 def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:

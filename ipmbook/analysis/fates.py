@@ -13,7 +13,7 @@ A kernel gives only expected numbers, so chance is added by these rules, which k
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,10 +22,9 @@ import scipy.special
 from ipmbook.errors import ModelError
 from ipmbook.model import discretise
 from ipmbook.model.cycle import Flow, LifeCycle
-from ipmbook.model.expression import Difference, Term, rates_in
+from ipmbook.model.expression import Term, rates_in
+from ipmbook.model.outcomes import factors_of, product_of
 from ipmbook.model.rates import Value
-
-Outcome = Callable[[str, int], np.ndarray]  # of a rate's name, and how often it has stood before
 
 _MOST_ENUMERATED = 10
 
@@ -36,29 +35,6 @@ class Arrivals(NamedTuple):
     source: np.ndarray
     stage: int
     z: np.ndarray
-
-
-def _factors(term: Term, outcome: Outcome, before: Counter[str]) -> Iterator[np.ndarray]:
-    """The value of each factor in turn. `before` counts the rates already used, and is updated."""
-    for factor in term.factors:
-        if isinstance(factor, Difference):
-            counts = [before.copy() for _ in factor.plus + factor.minus]
-            values = list(
-                map(_product, factor.plus + factor.minus, itertools.repeat(outcome), counts)
-            )
-            for count in counts:
-                before |= count
-            yield sum(values[: len(factor.plus)], np.zeros(())) - sum(values[len(factor.plus) :])
-        else:
-            before[factor] += 1
-            yield outcome(factor, before[factor] - 1)
-
-
-def _product(term: Term, outcome: Outcome, before: Counter[str]) -> np.ndarray:
-    product = np.asarray(term.constant)
-    for value in _factors(term, outcome, before):
-        product = product * value
-    return product
 
 
 class Fates:
@@ -106,7 +82,7 @@ class Fates:
 
     def _observe(self, term: Term) -> list[np.ndarray]:
         """The term's factors. An outcome is seen only if nothing before it has ruled it out."""
-        values = list(_factors(term, self._drawn, Counter()))
+        values = list(factors_of(term, self._drawn, Counter()))
         is_seen = np.ones(len(self._z), bool)
         for factor, value in zip(term.factors, values, strict=True):
             for name in filter(self._is_random, rates_in([Term(1.0, (factor,))])):
@@ -122,7 +98,7 @@ class Fates:
             return False
         used: set[tuple[str, int]] = set()
         for term in terms:
-            _product(term, self._expected, counts := Counter[str]())
+            product_of(term, self._expected, counts := Counter[str]())
             used |= {(name, i) for name in names for i in range(counts[name])}
         if len(used) > _MOST_ENUMERATED:
             return False
@@ -134,7 +110,7 @@ class Fates:
             ) -> np.ndarray:
                 return np.asarray(fixed.get((name, i), self._values[name].mean))
 
-            chances = [_product(term, outcome, Counter()) for term in terms]
+            chances = [product_of(term, outcome, Counter()) for term in terms]
             if any(np.min(c) < 0 for c in chances) or np.max(sum(chances)) > 1 + 1e-9:
                 return False
         return True
@@ -146,7 +122,7 @@ class Fates:
             self._observe(term)
         chance, reached = self._rng.random(len(self._z)), np.zeros(len(self._z))
         for flow in flows:
-            share = sum(_product(term, outcome, Counter()) for term in flow.terms)
+            share = sum(product_of(term, outcome, Counter()) for term in flow.terms)
             rows = np.flatnonzero((chance >= reached) & (chance < reached + share))
             reached = reached + share
             if reached.max() > 1 + 1e-8:
@@ -168,7 +144,7 @@ class Fates:
                 else:
                     each = each * value
             if each.min() < -1e-12:  # Outcomes drawn separately do not suit this subtraction.
-                count, each = np.ones(len(each)), _product(term, self._expected, Counter())
+                count, each = np.ones(len(each)), product_of(term, self._expected, Counter())
             each = np.maximum(each, 0)
             if (count * each).sum() > 1e8:
                 raise ModelError(

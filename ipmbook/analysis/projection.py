@@ -10,10 +10,10 @@ from ipmbook._checks import finite, fits_in_memory, whole
 from ipmbook._progress import progress
 from ipmbook.analysis.environment import Seed, course, one_year, with_density
 from ipmbook.analysis.growth import require_model
-from ipmbook.analysis.population import numbers_by_state
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels
+from ipmbook.model.population import numbers_by_state
 
 
 def yearly_variables(

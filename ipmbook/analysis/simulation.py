@@ -10,13 +10,13 @@ from ipmbook._checks import fits_in_memory, whole
 from ipmbook._progress import progress
 from ipmbook.analysis.environment import Seed, one_year, with_density, with_effects_shown
 from ipmbook.analysis.fates import Fates
-from ipmbook.analysis.population import individuals_in, numbers_by_state
 from ipmbook.analysis.projection import kernels_in, yearly_variables
 from ipmbook.errors import ModelError
 from ipmbook.model.effects import correlation_name, standard_name
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.parameters import copulas
+from ipmbook.model.population import individuals_in, numbers_by_state
 from ipmbook.model.rates import Rate
 
 Herd = dict[str, np.ndarray]  # one row for each living individual
@@ -29,6 +29,7 @@ def simulate(
     seed: Seed = None,
     *,
     environment: Any = None,
+    limit: int | None = None,
 ) -> pd.DataFrame:
     """Follow individuals one by one, with continuous trait values and chance in every fate.
 
@@ -44,6 +45,9 @@ def simulate(
     seed : int or Generator, optional
     environment : optional
         As for `project`.
+    limit : int, optional
+        End the table early if the population grows past this. ``attrs["ended"]`` says why it
+        ended: ``"years"``, ``"extinct"`` or ``"limit"``.
 
     Returns
     -------
@@ -87,8 +91,10 @@ def simulate(
 
     censuses: list[pd.DataFrame] = []
     named = len(herd["z"])
+    ended, most = "years", np.inf if limit is None else whole(limit, "limit", named)
     for year in progress(range(years), "Simulating"):
-        if not len(herd["z"]):
+        if not 0 < len(herd["z"]) <= most:
+            ended = "limit" if len(herd["z"]) else "extinct"
             break
         rows = len(herd["z"]) + sum(map(len, censuses))
         remedy = "Simulate fewer years or individuals, or use project for expected numbers."
@@ -103,6 +109,7 @@ def simulate(
         censuses.append(census)
         herd = {key: np.concatenate([survivors[key], newborns[key]]) for key in herd}
     table = pd.concat(censuses, ignore_index=True)
+    table.attrs["ended"] = ended
     if isinstance(model, MatrixModel):
         labels = dict(zip(map(str, range(len(model.P))), model.states, strict=True))
         table = table.assign(stage=table.stage.map(labels), stage_next=table.stage_next.map(labels))

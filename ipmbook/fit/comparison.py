@@ -68,14 +68,20 @@ def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
     first = next(iter(posteriors))
     results = {}
     for label, posterior in posteriors.items():
-        if posterior._fingerprint != posteriors[first]._fingerprint:
+        contents = posterior._contents
+        if contents.by_record is None or not posterior._is_sampled:
+            raise ModelError(
+                f"{label!r} has no records to leave out one at a time: that needs method='nuts', "
+                "and no counts or recaptures. Compare forecasts of held-out years."
+            )
+        if contents.fingerprint != posteriors[first]._contents.fingerprint:
             raise DataError(
                 f"{label!r} and {first!r} were not fitted to the same outcomes of the same "
                 "records, so they cannot be compared. Drop rows that only one of them can use."
             )
         with warnings.catch_warnings(action="ignore"):  # Pareto k is reported below.
             results[label] = arviz().loo(
-                posterior._data, pointwise=True, reff=posterior._efficiency
+                contents.to_arviz(), pointwise=True, reff=posterior._efficiency
             )
     best = max(results.values(), key=lambda result: result.elpd_loo)
     rows = {

@@ -192,8 +192,8 @@ class LifeCycle:
     def values(self, parameters: Mapping[str, Array], inputs: CycleInputs) -> Values:
         resolved = self.resolve(parameters, inputs)
         values = {}
-        for key in self.keys:
-            mean, sd = self.parts[key[1]]._value(inputs.parts[key], resolved)
+        for key, own in inputs.parts.items():
+            mean, sd = self.parts[key[1]]._value(own, resolved)
             values[key] = Value(on_grid(mean), None if sd is None else on_grid(sd))
         return values
 
@@ -221,4 +221,4 @@ class LifeCycle:
         return blocks
 
     def spreads(self, values: Values) -> dict[Key, Spread]:
-        return {key: self.spread(key, values[key]) for key in self.targets}
+        return {key: self.spread(key, values[key]) for key in self.targets if key in values}

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import itertools
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -119,6 +119,17 @@ class Factor:
         return [f"{self.text}[{level}]" for level in self.levels[first:]]
 
 
+def _term_names(term: Sequence[Factor], firsts: list[int]) -> list[str]:
+    return [
+        ":".join(x) or "Intercept" for x in itertools.product(*map(Factor.labels, term, firsts))
+    ]
+
+
+def _term_columns(term: Sequence[Factor], firsts: list[int], variables: Variables) -> list[Array]:
+    factors = (f.columns(variables, first) for f, first in zip(term, firsts, strict=True))
+    return [functools.reduce(operator.mul, x, np.ones(())) for x in itertools.product(*factors)]
+
+
 @dataclass(frozen=True)
 class Design:
     """Terms, each a product of factors. The empty term is the intercept."""
@@ -147,20 +158,25 @@ class Design:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        return tuple(
-            ":".join(labels) or "Intercept"
-            for term, firsts in zip(self.terms, self._first_levels, strict=True)
-            for labels in itertools.product(*map(Factor.labels, term, firsts))
-        )
+        pairs = zip(self.terms, self._first_levels, strict=True)
+        return tuple(name for term, firsts in pairs for name in _term_names(term, firsts))
 
     def columns(self, variables: Variables) -> list[Array]:
-        return [
-            functools.reduce(operator.mul, parts, np.ones(()))
-            for term, firsts in zip(self.terms, self._first_levels, strict=True)
-            for parts in itertools.product(
-                *(f.columns(variables, first) for f, first in zip(term, firsts, strict=True))
-            )
-        ]
+        pairs = zip(self.terms, self._first_levels, strict=True)
+        return [x for term, firsts in pairs for x in _term_columns(term, firsts, variables)]
+
+    def split(self, name: str, variables: Variables) -> dict[str, tuple[Array, tuple[Factor, ...]]]:
+        """Each column that uses the variable `name`: the rest of it, and the factors that do."""
+        found = {}
+        for term, firsts in zip(self.terms, self._first_levels, strict=True):
+            if factors := tuple(f for f in term if name in f.variables):
+                rest = [
+                    (f, first) for f, first in zip(term, firsts, strict=True) if f not in factors
+                ]
+                columns = _term_columns([f for f, _ in rest], [i for _, i in rest], variables)
+                for label, column in zip(_term_names(term, firsts), columns, strict=True):
+                    found[label] = column, factors
+        return found
 
     def matrix(self, variables: Variables, rows: int) -> np.ndarray:
         """The columns side by side, for a table of `rows` rows."""

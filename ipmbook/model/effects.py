@@ -25,16 +25,12 @@ def standard_name(label: str) -> str:
     return f"{label} (standard)"
 
 
-def correlation_matrix(labels: Sequence[str], parameters: Mapping[str, Array]) -> Array:
+def check_correlations(labels: Sequence[str], parameters: Mapping[str, float]) -> None:
     rows = [
         [1.0 if a == b else parameters.get(correlation_name(a, b), 0.0) for b in labels]
         for a in labels
     ]
-    return namespace(*itertools.chain(*rows)).array(rows)
-
-
-def check_correlations(labels: Sequence[str], parameters: Mapping[str, float]) -> None:
-    if np.linalg.eigvalsh(correlation_matrix(labels, parameters))[0] < -_RIDGE / 2:
+    if np.linalg.eigvalsh(rows)[0] < -_RIDGE / 2:
         raise ModelError(
             f"No distribution has the correlations given among {', '.join(labels)}. Each must be "
             "between -1 and 1, and together they must form a positive semi-definite matrix."
@@ -43,13 +39,20 @@ def check_correlations(labels: Sequence[str], parameters: Mapping[str, float]) -
 
 def effects_from(labels: Sequence[str], values: Mapping[str, Array]) -> dict[str, Array]:
     """Each effect, from the parameters and the standard normal values in `values`."""
-    matrix = correlation_matrix(labels, values)
-    factor = namespace(matrix).linalg.cholesky(matrix + _RIDGE * np.eye(len(labels)))
-    return {
-        label: values[f"{label}.sd"]
-        * sum(factor[i, j] * values[standard_name(labels[j])] for j in range(i + 1))
-        for i, label in enumerate(labels)
-    }
+    # Cholesky's recurrence, written out: it takes arrays of correlations, and under JAX a call to
+    # LAPACK would cost more than all the rest.
+    factor: list[list[Array]] = []
+    effects = {}
+    for i, label in enumerate(labels):
+        row: list[Array] = []
+        for j in range(i):
+            known = sum(a * b for a, b in zip(row, factor[j], strict=False))
+            row.append((values.get(correlation_name(label, labels[j]), 0.0) - known) / factor[j][j])
+        rest = 1 + _RIDGE - sum(x * x for x in row)
+        factor.append([*row, namespace(rest).sqrt(rest)])
+        mixed = sum(x * values[standard_name(labels[j])] for j, x in enumerate(factor[i]))
+        effects[label] = values[f"{label}.sd"] * mixed
+    return effects
 
 
 def covariance_parameters(labels: Sequence[str], covariance: np.ndarray) -> dict[str, float]:

@@ -32,6 +32,36 @@ def require_column(table: pd.DataFrame, name: str, user: str) -> None:
         raise DataError(f"The table has more than one column named {name!r}. Rename one.")
 
 
+def refuse_rows(table: pd.DataFrame, name: str, is_bad: Any, wanted: str, what: str) -> None:
+    """Raise, naming the first rows of `what` in which the column `name` is not as `wanted`."""
+    if (is_bad := np.asarray(is_bad)).any():
+        raise DataError(
+            f"In {what}, {name!r} is {listing(table[name][is_bad], 1)} in row "
+            f"{listing(table.index[is_bad], 3)}. It must be {wanted}."
+        )
+
+
+def numbers_in(table: pd.DataFrame, name: Any, what: str, missing: bool = False) -> np.ndarray:
+    """A column as floats. Text is refused, and so are gaps unless `missing` allows them."""
+    values = np.asarray(pd.to_numeric(column(table, name, what), errors="coerce"), dtype=float)
+    refuse_rows(table, name, np.isnan(values) & ~(missing & table[name].isna()), "a number", what)
+    return values
+
+
+def whole_numbers_in(
+    table: pd.DataFrame, name: Any, what: str, missing: bool = False
+) -> np.ndarray:
+    values = numbers_in(table, name, what, missing)
+    is_bad = np.isinf(values) | (values < 0) | (values > np.floor(values))
+    refuse_rows(table, name, is_bad, "a whole number from 0", what)
+    return values
+
+
+def with_index_as_column(table: pd.DataFrame) -> pd.DataFrame:
+    name = table.index.name
+    return table if name is None or name in table else table.assign(**{name: table.index})
+
+
 def column(table: pd.DataFrame, name: str, user: str) -> np.ndarray:
     """A column as numbers if it holds numbers or truth values, and otherwise as objects."""
     require_column(table, name, user)

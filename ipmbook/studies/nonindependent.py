@@ -196,6 +196,8 @@ class Model:
     def fit(self, table: pd.DataFrame, **options: Any) -> ipm.Posterior:
         """The posterior, from a table like that of `records`. `options` go to `fit_joint`."""
         terms = self.terms
+        if self.year:  # Few years leave their sd uncertain, which calls for short steps.
+            options.setdefault("target_accept", 0.97)
         return ipm.fit_joint(
             table,
             rates={

@@ -10,12 +10,14 @@ import numpy as np
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.bayes.forms import Form, curve_name
-from ipmbook.fit.bayes.likelihood import Copula, Joint, Regression
-from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, Priors
+from ipmbook.fit.bayes.likelihood import Copula, Joint
+from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
+from ipmbook.fit.bayes.regression import Regression
 from ipmbook.fit.bayes.specification import Specification
 from ipmbook.fit.bayes.unknowns import Correlations, Levels, Smooth, Unknown, distributions
 from ipmbook.fit.components import Component, components
 from ipmbook.fit.estimates import require_scatter
+from ipmbook.fit.integrated.attach import Attached, attach_counts, attach_recaptures
 from ipmbook.fit.records import Records
 from ipmbook.model.design import Design, levels_in, positions
 from ipmbook.model.effects import correlation_name
@@ -30,7 +32,9 @@ def _sets(given: Any) -> list[tuple[str, ...]]:
 
 
 class Builder:
-    def __init__(self, spec: Specification, correlate: Any, copula: Any, priors: Priors) -> None:
+    def __init__(
+        self, spec: Specification, correlate: Any, copula: Any, priors: Priors, model: Any = None
+    ) -> None:
         self._spec, self._priors = spec, priors
         self._unknowns: list[Unknown] = []
         self._components = {name: components(records)[1:] for name, records in spec.records.items()}
@@ -55,10 +59,25 @@ class Builder:
         self._unknowns += [priors.correlation(correlation_name(*pair)) for pair in joined]
         for labels in blocks:
             self._add_levels(labels)
+        self.notes: dict[str, Any] = {}
+        self.attached: Attached | None = None
+        recaptures = counts = None
+        if spec.releases is not None:
+            recaptures, self.notes["recaptures"] = attach_recaptures(spec.releases, regressions)
+        if spec.counts is not None:
+            self.attached = attach_counts(spec.counts, model, spec.environment, self.forms, priors)
+            counts, self.notes["counts"] = self.attached.likelihood, self.attached.notes
+            self._unknowns += self.attached.unknowns
+            informed = {part._prefix for part in self.attached.model._cycle.parts.values()}
+            informed |= {*spec.rows, *(spec.releases.tables if spec.releases else ())}
+            for name in set(spec.requests) - informed:
+                raise ModelError(
+                    f"{name!r} has no response and is not in the model, so no data bear on it."
+                )
         priors.check_all_used()
-        self.joint = Joint(
-            tuple(self._unknowns), regressions, copulas, spec.alternatives, spec.row_count
-        )
+        observed = {name: regressions[name] for name in spec.rows}
+        records = spec.alternatives, spec.row_count
+        self.joint = Joint(tuple(self._unknowns), observed, copulas, *records, recaptures, counts)
 
     def _owners(self) -> dict[str, tuple[str, RandomEffect]]:
         """The rate and the term that each random effect belongs to."""
@@ -82,13 +101,18 @@ class Builder:
         return blocks
 
     def _share_levels(self, blocks: list[tuple[str, ...]]) -> None:
-        """Correlated effects have a value for every level that any of their rates has seen."""
+        """Correlated effects have a value for every level that any of their rates has seen.
+
+        Every year and population of the counts has an effect too.
+        """
+        steps = {} if self._spec.counts is None else self._spec.counts._steps
         for labels in blocks:
             terms = list(dict.fromkeys(self._owners()[label] for label in labels))
             seen = [set(effect.levels) for _, effect in terms]
             if len(seen) > 1 and sum(map(len, seen)) == len(set.union(*seen)):
                 raise DataError(f"{listing(labels)} share no level, so nothing can correlate them.")
-            levels = levels_in(np.array(list(set.union(*seen)), dtype=object))
+            every = set.union(*seen, set(steps.get(terms[0][1].group, ())))
+            levels = levels_in(np.array(list(every), dtype=object))
             for name, effect in terms:
                 own = self._effects[name]
                 own[own.index(effect)] = dataclasses.replace(effect, levels=levels)
@@ -107,7 +131,7 @@ class Builder:
 
     def _copula(self, pair: Sequence[str]) -> Copula:
         requests, rows = self._spec.requests, self._spec.rows
-        by_family = {requests[name].family: name for name in pair if name in requests}
+        by_family = {requests[name].family: name for name in pair if name in rows}
         if len(pair) != 2 or set(by_family) != {NORMAL, BERNOULLI}:
             raise ModelError(
                 f"A copula joins one normal and one Bernoulli rate, out of {listing(requests)}; "
@@ -127,7 +151,7 @@ class Builder:
         y, family = records.y, records.family
         centre, unit = (y.mean(), y.std()) if family is NORMAL else (0.0, 1.0)
         if family.name == "poisson":
-            centre = np.log(y.mean() + 0.5 / len(y))
+            centre = np.log(y.mean() + (name in self._spec.rows) * 0.5 / len(y))
         elif family is NORMAL:
             require_scatter(records, y - centre)
 
@@ -141,7 +165,9 @@ class Builder:
             self._unknowns.append(unknown)
             return X.T.copy(), eta
 
-        columns, eta = coefficients(name, records.fixed, y, family, centre, unit)
+        # Counts and recaptures can say little, and a wide prior would then favour 0 and 1.
+        firmness = 1.0 if name in self._spec.rows else UNOBSERVED_SD / COEFFICIENT_SD
+        columns, eta = coefficients(name, records.fixed, y, family, centre, firmness * unit)
         spread = None
         if family is NORMAL:
             residuals = y - eta
@@ -186,7 +212,7 @@ class Builder:
             tuple(correlation_name(*pair) for pair in self._pairs if own & set(pair)),
         )
         return Regression(
-            name, family.name, y, columns, spread, effects, curves, self._spec.rows[name]
+            name, family.name, y, columns, spread, effects, curves, self._spec.rows.get(name)
         )
 
     def _smooth(

@@ -1,14 +1,20 @@
 """The Bayesian entry point."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import finite, fits_in_memory, whole
+from ipmbook._checks import finite, fits_in_memory, one_of, whole
 from ipmbook.errors import ModelError
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import specify
+from ipmbook.fit.bayes.storage import Contents
+from ipmbook.fit.integrated.counts import Counts
+from ipmbook.fit.integrated.recaptures import Recaptures
+from ipmbook.model.ipm import IPM
+from ipmbook.model.rates import Part
+from ipmbook.model.tables import Table
 
 
 def fit_joint(
@@ -18,22 +24,28 @@ def fit_joint(
     *,
     correlate: Sequence[Any] = (),
     copula: Sequence[Any] = (),
+    recaptures: Recaptures | None = None,
+    counts: Counts | None = None,
+    model: IPM | Callable[[dict[str, Part]], IPM] | None = None,
+    environment: Table | None = None,
     priors: Mapping[str, Any] | None = None,
+    method: str = "nuts",
     draws: int = 1000,
     warmup: int = 500,
     chains: int = 4,
     target_accept: float = 0.9,
     seed: int | np.random.Generator | None = None,
 ) -> Posterior:
-    """Fit several rates together, by the No-U-Turn sampler.
+    """Fit several rates together, with any recaptures and counts of the population.
 
     Parameters
     ----------
     data : DataFrame, or dict of them by rate
         A row counts toward every rate whose variables it has. If it lacks a Bernoulli outcome that
-        another formula uses, that outcome is summed out.
+        another formula uses, that outcome is summed out. Give None if no formula has a response.
     rates : dict
-        ``name: (formula, family)``, as for `fit_rate`.
+        ``name: (formula, family)``, as for `fit_rate`. A formula without a response, such as
+        ``"~ 1"`` for immigration, is estimated from the recaptures or the counts alone.
     transitions : dict
         ``name: formula``, or ``name: (formula, sd)``, as for `fit_transition`.
     correlate : tuple of labels, or list of tuples
@@ -42,8 +54,23 @@ def fit_joint(
     copula : pair of names, or list of pairs
         A normal and a Bernoulli rate whose outcomes are joined by a Gaussian copula, with the
         parameter ``cor(breeding, growth)``.
+    recaptures : Recaptures, optional
+    counts : Counts, optional
+        Their likelihood comes from projecting `model`. If a formula uses ``N``, the kernel takes it
+        from that projection, while individual records take it from their own column.
+    model : callable or IPM
+        With counts: a function that builds the IPM from a dict of the rates by name. Or an IPM,
+        whose rates with the same names and terms are estimated.
+    environment : DataFrame, optional
+        Variables by ``year``, and by population if they differ, for the counts and recaptures. A
+        row drives the step from its year to the next.
     priors : dict, optional
         NumPyro distributions by parameter name, in place of the defaults.
+    method : {"nuts", "laplace"}
+        The No-U-Turn sampler; or `draws` independent draws from a normal approximation at the mode,
+        which is far quicker but takes no random effects or smooths. It compiles once for all data
+        sets of one form with up to 8,192 records of a rate, and again at each fourfold. (With
+        recaptures, a copula or outcomes to sum out, it compiles for each size.)
     draws, warmup, chains : int
         The draws kept and discarded in each chain, and the number of chains.
     target_accept : float
@@ -54,6 +81,7 @@ def fit_joint(
     -----
     FitWarning
         If an R-hat is above 1.02, an effective sample size is below 300, or any step diverged.
+        For ``"laplace"``, if the posterior is far from normal.
 
     Notes
     -----
@@ -65,6 +93,7 @@ def fit_joint(
     intercept               normal with sd 5 u, at the means of the covariates, around the
                             mean response (logit 0 for a probability)
     standard deviation      half-normal with scale 2 u; half-Cauchy with scale u for smooths
+    with no response        sd 2 for both, around logit 0 or a Poisson mean of 0.2
     correlation             uniform; LKJ(1) for three or more effects
     ======================  ===============================================================
 
@@ -83,22 +112,43 @@ def fit_joint(
     draws, chains = whole(draws, "draws", 10), whole(chains, "chains", 2)
     if not 0 < finite(target_accept, "target_accept") < 1:
         raise ModelError(f"target_accept must be between 0 and 1, not {target_accept}.")
-    spec = specify(data, {} if rates is None else rates, {} if transitions is None else transitions)
+    one_of(method, ["nuts", "laplace"], "method")
+    if not isinstance(counts, Counts | None) or not isinstance(recaptures, Recaptures | None):
+        raise ModelError(
+            "Give counts=ipm.Counts(table) and recaptures=ipm.Recaptures.from_...(table)."
+        )
+    if counts is None and (model is not None or (environment is not None and recaptures is None)):
+        raise ModelError(
+            "model= and environment= serve the counts. Give counts=, or leave them out."
+        )
+    formulas = [{} if given is None else given for given in (rates, transitions)]
+    spec = specify(data, formulas[0], formulas[1], recaptures, counts, environment)
+    rng = np.random.default_rng(seed)
 
     import jax
 
-    from ipmbook.fit.bayes import nuts
+    from ipmbook.fit.bayes import laplace, nuts
     from ipmbook.fit.bayes.builder import Builder
+    from ipmbook.fit.bayes.likelihood import report_draws
     from ipmbook.fit.bayes.priors import Priors
 
     chosen = Priors(priors)
     with jax.enable_x64(True):
-        built = Builder(spec, correlate, copula, chosen)
-    floats = chains * draws * (4.0 * built.joint.size + len(spec.alternatives))
-    fits_in_memory(floats, f"{chains * draws:,} draws", "Ask for fewer draws.")
-    settings = nuts.Settings(whole(warmup, "warmup", 0), target_accept)
-    statistics = nuts.sample(built.joint, draws, chains, settings, np.random.default_rng(seed))
-    values, log_likelihood = nuts.named_draws(built.joint, statistics.pop("free"))
-    return Posterior._from(
-        built.forms, chosen.used, spec.fingerprint, values, log_likelihood, statistics
+        built = Builder(spec, correlate, copula, chosen, model)
+    joint, notes, attached = built.joint, built.notes | {"method": method}, built.attached
+    floats = 4.0 * joint.size + len(spec.alternatives) + (attached.floats if attached else 0)
+    fits_in_memory(chains * draws * floats, f"{chains * draws:,} draws", "Ask for fewer draws.")
+    if method == "laplace":
+        joint, statistics = laplace.padded(joint), {}
+        free, notes["problems"] = laplace.sample(joint, draws, rng)
+    else:
+        settings = nuts.Settings(whole(warmup, "warmup", 0), target_accept)
+        statistics = nuts.sample(joint, draws, chains, settings, rng)
+        free = statistics.pop("free")
+    values, by_record = report_draws(joint, free, rng)
+    posterior = Posterior._holding(
+        Contents(built.forms, chosen.used, spec.fingerprint, notes, values, by_record, statistics)
     )
+    if attached is not None:
+        attached.warn_of_mesh(posterior.rates, values["population"].mean((0, 1), float))
+    return posterior

@@ -7,8 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ipmbook._checks import listing
+from ipmbook.errors import ModelError
 from ipmbook.model.design import Design
 from ipmbook.model.families import Family
+from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 from ipmbook.model.rates import Part, Rate, Transition
 
@@ -44,7 +47,17 @@ class Form:
             yield from (f"{label}.sd" for label in effect.labels(self.name))
         yield from self.correlations
 
-    def part(self, values: Mapping[str, Any]) -> Part:
+    def blank(self) -> Part:
+        """The rate with zeros for its numbers, and 1 for its sds. It takes levels that are new."""
+        values: dict[str, Any] = {x: float(x.endswith(".sd")) for x in self._parameter_names()}
+        for effect in self.effects:
+            values |= dict.fromkeys(effect.labels(self.name), np.zeros(len(effect.levels)))
+        for i, curve in enumerate(self.curves):
+            levels = [len(curve.levels)] if curve.group else []
+            values[curve_name(self.name, i)] = np.zeros([*levels, curve.basis(np.zeros(1)).size])
+        return self.part(values, allow_unseen=True)
+
+    def part(self, values: Mapping[str, Any], allow_unseen: bool = False) -> Part:
         effects = tuple(
             dataclasses.replace(e, estimates=np.stack([values[x] for x in e.labels(self.name)], 1))
             for e in self.effects
@@ -56,8 +69,23 @@ class Form:
         part = object.__new__(Transition if self.is_transition else Rate)
         part._assemble(
             self.family,
-            LinearPredictor(self.name, self.fixed, effects, curves),
+            LinearPredictor(self.name, self.fixed, effects, curves, allow_unseen),
             {name: float(values[name]) for name in self._parameter_names()},
             LinearPredictor(f"{self.name}.log_sd", self.spread) if self.spread else None,
         )
         return part
+
+
+def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:
+    if not isinstance(model, IPM) or not {p._prefix for p in model._cycle.parts.values()} & set(
+        forms
+    ):
+        raise ModelError(
+            f"The model must be an IPM with some of the fitted rates ({listing(forms)}). "
+            "Build it from posterior.rates."
+        )
+
+
+def with_blanks(model: IPM, forms: Mapping[str, Form]) -> IPM:
+    require_fitted(model, forms)
+    return model._with_parts({name: form.blank() for name, form in forms.items()})

@@ -10,45 +10,19 @@ A record with both outcomes uses this in place of :math:`b`. A record with one u
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erfc, logsumexp, ndtri
 
-from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values, coefficients_name
+from ipmbook.fit.bayes.regression import Prediction, Regression
+from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
+from ipmbook.fit.integrated.cjs import CormackJollySeber
+from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.model.arrays import Array
 from ipmbook.model.effects import correlation_name
 from ipmbook.model.families import BERNOULLI, family_named
-
-
-class Prediction(NamedTuple):
-    eta: Array
-    sd: Array
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Regression:
-    name: str = field(metadata=STATIC)
-    family: str = field(metadata=STATIC)
-    y: Array
-    columns: Array  # (coefficients, observations)
-    spread: Array  # the same for the log sd, if it varies
-    effects: dict[str, tuple[Array, Array]]  # by label: the level and the column
-    curves: dict[str, tuple[Array, Array]]  # by name: the level (or None) and the basis
-    rows: Array  # where each observation stands among the rows of all tables
-
-    def predict(self, values: Values) -> Prediction:
-        eta = values[coefficients_name(self.name)] @ self.columns
-        for label, (level, column) in self.effects.items():
-            eta += values[label][level] * column
-        for name, (level, basis) in self.curves.items():
-            eta += basis @ values[name] if level is None else (basis * values[name][level]).sum(1)
-        if self.spread is not None:
-            log_sd = values[coefficients_name(f"{self.name}.log_sd")] @ self.spread
-            return Prediction(eta, jnp.exp(log_sd))
-        return Prediction(eta, values.get(f"{self.name}.sd"))
 
 
 def copula_log_probability(outcome: Array, eta: Array, residual: Array, alpha: Array) -> Array:
@@ -80,6 +54,8 @@ class Joint:
     copulas: tuple[Copula, ...]
     records: Array  # (records, alternatives): their rows, padded with -1
     row_count: int = field(metadata=STATIC)
+    recaptures: CormackJollySeber | None = None
+    counts: StateSpaceModel | None = None
 
     @property
     def size(self) -> int:
@@ -119,26 +95,38 @@ class Joint:
         return logsumexp(rows[self.records], axis=1)
 
     def log_posterior(self, free: Array) -> Array:
+        """Up to a constant."""
         values, density = self.unpack(free)
+        for more in filter(None, [self.recaptures, self.counts]):
+            density += more.log_likelihood(values)
         if self.records.shape[1] > 1:
             return density + self.by_record(values).sum()
         predictions = {name: each.predict(values) for name, each in self.regressions.items()}
         for name, each in self.regressions.items():
-            eta, sd = predictions[name]
-            if each.family == "bernoulli":
-                density += each.y @ eta - _softplus_sum(eta)
-            else:
-                density += family_named(each.family).log_density(each.y, eta, sd).sum()
+            density += each.log_likelihood(*predictions[name])
         return density + sum(extra.sum() for _, extra in self._joined(values, predictions))
 
+    def report(self, free: Array, key: Array) -> tuple[Values, Array | None]:
+        """What a posterior keeps of one draw, and by record the log likelihood, if it splits so."""
+        values = self.unpack(free)[0]
+        derived = self.recaptures.derived(values) if self.recaptures else {}
+        derived |= self.counts.derived(values, key) if self.counts else {}
+        named = {name: value for name, value in values.items() if not name.startswith("[")}
+        by_record = None if derived or not self.row_count else self.by_record(values)
+        derived, by_record = jax.tree.map(lambda x: x.astype(jnp.float32), (derived, by_record))
+        return named | derived, by_record
 
-@jax.custom_jvp
-def _softplus_sum(eta: Array) -> Array:
-    """The sum of log(1 + exp(eta)), by one logarithm for every 512 terms, to save time."""
-    factors = jnp.pad(1 + jnp.exp(-jnp.abs(eta)), (0, -len(eta) % 512), constant_values=1.0)
-    return jnp.maximum(eta, 0).sum() + jnp.log(factors.reshape(512, -1).prod(0)).sum()
+
+@jax.jit
+def _reports(joint: Joint, free: Array, seed: Array) -> tuple[Values, Array | None]:
+    keys = jax.random.split(jax.random.key(seed), len(free))
+    return jax.lax.map(lambda each: joint.report(*each), (free, keys))
 
 
-@_softplus_sum.defjvp
-def _softplus_sum_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _softplus_sum(*primals), jax.nn.sigmoid(primals[0]) @ tangents[0]
+def report_draws(
+    joint: Joint, free: np.ndarray, rng: np.random.Generator
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """`Joint.report` by chain and draw."""
+    with jax.enable_x64(True):
+        found = _reports(joint, free.reshape(-1, joint.size), rng.integers(2**31))
+        return jax.tree.map(lambda x: np.asarray(x).reshape(*free.shape[:2], *x.shape[1:]), found)

@@ -60,7 +60,6 @@ def _kernels(settings: Settings, joint: Joint, free: Array, key: Array) -> tuple
     return state, step
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _advance(settings: Settings, joint: Joint, free: Array, key: Array, state: Any) -> Any:
     """A new chain at `free` if `state` is None, or else the chain a few steps on."""
     first, step = _kernels(settings, joint, free, key)
@@ -80,11 +79,18 @@ def _advance(settings: Settings, joint: Joint, free: Array, key: Array, state: A
     return jax.lax.scan(one, state, length=_STEPS)
 
 
+@functools.lru_cache(maxsize=2)
+def _compiled(settings: Settings, form: Any) -> Any:
+    """A compiled sampler holds about 100 MB, so only those of the latest forms are kept."""
+    return jax.jit(functools.partial(_advance, settings))
+
+
 def sample(
     joint: Joint, draws: int, chains: int, settings: Settings, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The free coordinates and the sampler's statistics, by chain and draw."""
     rounds = -(-(settings.warmup + draws) // _STEPS)
+    advance = _compiled(settings, jax.tree.structure(joint))
     stop, first_use = threading.Event(), threading.Lock()
 
     def chain(rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -93,7 +99,7 @@ def sample(
             with first_use:  # The first chain compiles, and the others then find that done.
                 for reach in 2 * 0.8 ** np.arange(30):
                     free = rng.uniform(-reach, reach, joint.size)
-                    state = _advance(settings, data, free, key, None)
+                    state = advance(data, free, key, None)
                     if all(
                         np.isfinite(x).all()
                         for x in [state.potential_energy, *state.z_grad.values()]
@@ -106,10 +112,10 @@ def sample(
                     )
                 # With the types that a step returns, the state needs no second compilation.
                 state = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), state)
-                state, steps = _advance(settings, data, free, key, state)
+                state, steps = advance(data, free, key, state)
             kept = [steps]
             while len(kept) < rounds and not stop.is_set():
-                state, steps = _advance(settings, data, free, key, state)
+                state, steps = advance(data, free, key, state)
                 kept.append(jax.tree.map(np.asarray, steps))
                 bar.update(_STEPS)
         return jax.tree.map(lambda *x: np.concatenate(x)[settings.warmup :][:draws], *kept)
@@ -126,20 +132,3 @@ def sample(
         finally:
             stop.set()
     return jax.tree.map(lambda *x: np.stack(x), *results)
-
-
-@jax.jit
-def _named(joint: Joint, free: Array) -> tuple[dict[str, Array], Array]:
-    def one(free: Array) -> tuple[dict[str, Array], Array]:
-        values = joint.unpack(free)[0]
-        reported = {name: value for name, value in values.items() if not name.startswith("[")}
-        return reported, joint.by_record(values).astype(jnp.float32)
-
-    return jax.lax.map(one, free)
-
-
-def named_draws(joint: Joint, free: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Every named value, and the log likelihood of each record, by chain and draw."""
-    with jax.enable_x64(True):
-        found = _named(joint, free.reshape(-1, joint.size))
-        return jax.tree.map(lambda x: np.asarray(x).reshape(*free.shape[:2], *x.shape[1:]), found)

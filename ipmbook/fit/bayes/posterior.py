@@ -10,12 +10,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import listing, whole
+from ipmbook._checks import central_limits, whole
 from ipmbook._progress import progress
 from ipmbook.errors import FitWarning, IpmbookWarning, ModelError, _warn
 from ipmbook.fit.bayes import storage
-from ipmbook.fit.bayes.forms import Form
+from ipmbook.fit.bayes.forms import Form, require_fitted
 from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
+from ipmbook.fit.integrated.forecast import Forecast
+from ipmbook.fit.integrated.forward import forecast
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
@@ -27,40 +30,14 @@ LEAST_ESS = 300
 class Posterior(Frozen):
     """Draws from the joint distribution of some rates' parameters. `fit_joint` makes one."""
 
+    _contents: storage.Contents
     _forms: dict[str, Form]
     _priors: dict[str, str]  # in the order in which parameters are reported
-    _fingerprint: str
-    _data: Any
-
-    @classmethod
-    def _from(
-        cls,
-        forms: dict[str, Form],
-        priors: dict[str, str],
-        fingerprint: str,
-        values: Mapping[str, np.ndarray],
-        log_likelihood: np.ndarray,
-        statistics: Mapping[str, np.ndarray],
-    ) -> Self:
-        dims, coords = {"record": ["position"]}, {}
-        for form in forms.values():
-            for effect in form.effects:
-                for label in effect.labels(form.name):
-                    dims[label], coords[f"{label} level"] = [f"{label} level"], list(effect.levels)
-        data = arviz().from_dict(
-            posterior={name: values[name] for name in [*priors, *values]},
-            log_likelihood={"record": log_likelihood},
-            sample_stats=dict(statistics),
-            dims=dims,
-            coords=coords,
-        )
-        return cls._holding(storage.Contents(forms, priors, fingerprint, data))
 
     @classmethod
     def _holding(cls, contents: storage.Contents) -> Self:
-        forms, priors, fingerprint, data = contents
         self = object.__new__(cls)._set(
-            _forms=forms, _priors=priors, _fingerprint=fingerprint, _data=data
+            _contents=contents, _forms=contents.forms, _priors=contents.priors
         )
         if self.problems:
             _warn(f"DO NOT TRUST THIS POSTERIOR YET. {' '.join(self.problems)}", FitWarning)
@@ -68,8 +45,8 @@ class Posterior(Frozen):
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
-        arrays = self._data.posterior.data_vars.items()
-        return {name: array.values.reshape(-1, *array.shape[2:]) for name, array in arrays}
+        arrays = self._contents.values.items()
+        return {name: array.reshape(-1, *array.shape[2:]) for name, array in arrays}
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -100,13 +77,17 @@ class Posterior(Frozen):
     @property
     def divergences(self) -> int:
         """How many steps after warm-up diverged."""
-        return int(self._data.sample_stats["diverging"].sum())
+        return int(np.sum(self._contents.statistics.get("diverging", 0)))
+
+    @property
+    def _is_sampled(self) -> bool:
+        return self._contents.notes.get("method") != "laplace"
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
         az, rows = arviz(), {}
         for name in self._priors:
-            chains = self._data.posterior[name].values
+            chains = self._contents.values[name]
             with np.errstate(all="ignore"):  # A chain that never moved has none; see `problems`.
                 rows[name] = az.rhat(chains), az.ess(chains), az.ess(chains, method="tail")
         return pd.DataFrame.from_dict(rows, "index", float, ["r_hat", "ess", "ess_tail"])
@@ -118,6 +99,8 @@ class Posterior(Frozen):
     @property
     def problems(self) -> list[str]:
         """What is wrong with the sampling, with remedies. Empty if nothing is."""
+        if not self._is_sampled:
+            return list(self._contents.notes["problems"])
         r_hat, ess = self._diagnostics["r_hat"].fillna(np.inf), self._diagnostics["ess"].fillna(0)
         problems = []
         if r_hat.max() > MOST_R_HAT:
@@ -138,17 +121,20 @@ class Posterior(Frozen):
         return problems
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd, central interval, R-hat and effective sample sizes."""
-        if not 0 < level < 1:
-            raise ModelError(f"level must be between 0 and 1, not {level}.")
+        """Each parameter's mean, sd and central interval; for NUTS, R-hat and effective sizes."""
         draws = self.draws
-        limits = {
-            "lower": draws.quantile(0.5 - level / 2),
-            "upper": draws.quantile(0.5 + level / 2),
-        }
-        return pd.DataFrame({"mean": draws.mean(), "sd": draws.std()} | limits).join(
-            self._diagnostics
+        lower, upper = np.quantile(draws, central_limits(level), axis=0)
+        table = pd.DataFrame(
+            {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         )
+        return table.join(self._diagnostics) if self._is_sampled else table
+
+    def _chosen(self, draws: int | None) -> pd.Index:
+        total = len(self._values[next(iter(self._priors))])
+        if draws is not None and whole(draws, "draws", 1) > total:
+            raise ModelError(f"The posterior has only {total} draws, not {draws}.")
+        chosen = np.linspace(0, total, int(draws or total), endpoint=False)
+        return pd.Index(chosen.astype(int), name="draw")
 
     def map(
         self, analysis: Callable[[IPM], Any], model: IPM, draws: int | None = None
@@ -174,18 +160,11 @@ class Posterior(Frozen):
         """
         if not isinstance(model, IPM) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
-        if not {part._prefix for part in model._cycle.parts.values()} & set(self._forms):
-            raise ModelError(
-                f"The model has none of the fitted rates ({listing(self._forms)}). "
-                "Build it from posterior.rates."
-            )
-        total = len(self.draws)
-        if draws is not None and whole(draws, "draws", 1) > total:
-            raise ModelError(f"The posterior has only {total} draws, not {draws}.")
-        chosen = np.linspace(0, total, draws or total, endpoint=False).astype(int)
+        require_fitted(model, self._forms)
+        index = self._chosen(draws)
         results, counts = [], Counter[type[Warning]]()
         examples: dict[type[Warning], Any] = {}
-        for i in progress(chosen, "Draws"):
+        for i in progress(index, "Draws"):
             parts = self._parts({name: values[i] for name, values in self._values.items()})
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", IpmbookWarning)
@@ -197,22 +176,76 @@ class Posterior(Frozen):
             counts.update({warning.category for warning in caught})
             examples |= {warning.category: warning.message for warning in caught}
         for category, count in counts.items():
-            _warn(f"In {count} of {len(chosen)} draws, such as: {examples[category]}", category)
-        index = pd.Index(chosen, name="draw")
+            _warn(f"In {count} of {len(index)} draws, such as: {examples[category]}", category)
         if np.ndim(results[0]) == 0 and not isinstance(results[0], Mapping):
             name = getattr(analysis, "__name__", "").replace("<lambda>", "") or "value"
             return pd.DataFrame({name: results}, index)
         return pd.DataFrame(results).set_axis(index)
 
+    def forecast(
+        self,
+        model: IPM,
+        environment: Any,
+        *,
+        initial: Any = None,
+        population: Any = None,
+        draws: int | None = None,
+        seed: int | np.random.Generator | None = None,
+    ) -> Forecast:
+        """Numbers, rates and the trait's distribution through the years, at each draw.
+
+        Up to the last count these are the fit's own estimates. Later years get new random effects
+        of ``year``, and demographic chance if the fit had it. There is no error of counting.
+
+        Parameters
+        ----------
+        model : IPM
+            Built from `rates`. It may differ from the fitted one, except in its states.
+        environment : DataFrame, dict or range
+            Variables by consecutive ``year``, or just the years. Start in a year of the counts. The
+            forecast ends a year after the last row.
+        initial : array, Series or DataFrame, optional
+            Numbers by state, or a table of individuals, to start from in the first of those years.
+            A fit without counts needs it.
+        population : optional
+            Which one, if the counts had several.
+        draws : int, optional
+            Use only this many, evenly spaced. By default, up to 1,000.
+        seed : int or Generator, optional
+        """
+        index = self._chosen(min(1000, len(self._chosen(None))) if draws is None else draws)
+        values = {name: each[index] for name, each in self._values.items()}
+        counts, rng = self._contents.notes.get("counts", {}), np.random.default_rng(seed)
+        return forecast(
+            model, self._forms, values, index, counts, environment, initial, population, rng
+        )
+
+    def predict_counts(
+        self, level: float = 0.95, seed: int | np.random.Generator | None = None
+    ) -> pd.DataFrame:
+        """Each year's ``observed`` and ``expected`` total, with the limits of a repeated count."""
+        if (counts := self._contents.notes.get("counts")) is None:
+            raise ModelError("This fit had no counts.")
+        return predicted_counts(
+            self._values, counts, central_limits(level), np.random.default_rng(seed)
+        )
+
+    def check(self, seed: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """Posterior predictive checks of the totals, their traits and the pooled m-array.
+
+        The table has the mean Freeman-Tukey discrepancy of the ``observed`` data and of data
+        ``replicated`` from each draw, and the share ``p`` of draws in which the second is larger.
+        Near 0, the data scatter more than the model allows; near 1, less.
+        """
+        return discrepancies(self._values, self._contents.notes, np.random.default_rng(seed))
+
     def to_arviz(self) -> Any:
         """A copy as ArviZ's InferenceData, with level effects and each record's log likelihood."""
-        return self._data.copy()
+        return self._contents.to_arviz().copy()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which ArviZ can also read. It is replaced whole or not at all."""
-        storage.save(
-            storage.Contents(self._forms, self._priors, self._fingerprint, self._data), path
-        )
+        storage.save(self._contents, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -220,9 +253,9 @@ class Posterior(Frozen):
         return cls._holding(storage.load(path))
 
     def __repr__(self) -> str:
-        sizes = self._data.posterior.sizes
-        head = (
-            f"Posterior: {sizes['chain']} chains of {sizes['draw']}, {self.divergences} divergences"
-        )
-        table = self.summary().drop(columns="ess_tail").round({"ess": 0})
+        chains, draws = self._contents.values[next(iter(self._priors))].shape
+        head = f"Posterior: {draws} draws from a normal approximation"
+        if self._is_sampled:
+            head = f"Posterior: {chains} chains of {draws}, {self.divergences} divergences"
+        table = self.summary().drop(columns="ess_tail", errors="ignore").round({"ess": 0})
         return "\n".join([head, table.to_string(float_format="{:.4g}".format), *self.problems])

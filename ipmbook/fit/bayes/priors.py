@@ -11,6 +11,7 @@ from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
 from ipmbook.model.families import Family
 
 COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
+UNOBSERVED_SD = 2.0  # the same, for a rate that has no outcomes of its own
 SPREAD_SD = 2.0
 
 
@@ -24,9 +25,13 @@ class Priors:
     """Hands out the prior of each parameter, and remembers what it handed out."""
 
     def __init__(self, given: Mapping[str, Any] | None) -> None:
-        self.given = dict(given or {})
+        self.given: dict[str, Any] = {}
         self.used: dict[str, str] = {}
-        for name, prior in self.given.items():
+        self.add(given or {})
+
+    def add(self, given: Mapping[str, Any]) -> None:
+        for name, prior in given.items():
+            self.given.setdefault(name, prior)
             is_distribution = isinstance(prior, distributions.Distribution)
             if not is_distribution or prior.shape() or prior.support.is_discrete:
                 raise ModelError(

@@ -1,5 +1,6 @@
 """Reads the rates, transitions and tables given to `fit_joint` into records."""
 
+import dataclasses
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +11,9 @@ import pandas as pd
 
 from ipmbook._checks import listing, named
 from ipmbook.errors import DataError, ModelError
+from ipmbook.fit.integrated.counts import WHAT, Counts
+from ipmbook.fit.integrated.recaptures import Recaptures, Releases
+from ipmbook.fit.integrated.yearly import read_environment, with_environment
 from ipmbook.fit.records import Records, read_records
 from ipmbook.model.families import BERNOULLI, NORMAL, Family, family_named
 from ipmbook.model.formula import parse_formula
@@ -40,6 +44,9 @@ class Specification:
     alternatives: np.ndarray  # (records, most rows in one), padded with -1
     row_count: int
     fingerprint: str  # equal for fits to the same outcomes of the same records
+    releases: Releases | None
+    counts: Counts | None
+    environment: pd.DataFrame | None
 
 
 def _requests(rates: Mapping[str, Any], transitions: Mapping[str, Any]) -> dict[str, Request]:
@@ -104,10 +111,54 @@ def _with_alternatives(
     return table, origin
 
 
-def specify(data: Any, rates: Mapping[str, Any], transitions: Mapping[str, Any]) -> Specification:
-    requests = _requests(rates, transitions)
-    records, rows, origins, digests = {}, {}, np.zeros(0, int), []
-    for given, names in _tables(data, list(requests)):
+def _without_outcomes(request: Request, table: pd.DataFrame) -> Records:
+    """Records for a rate that is seen only through counts or recaptures. Their `y` is a guess."""
+    formula = "`(outcome)` ~ " + request.formula.rpartition("~")[2]
+    records = read_records(formula, table.assign(**{"(outcome)": 0}), request.family)
+    guess = {"bernoulli": 0.5, "poisson": 0.2, "normal": 0.0}[request.family.name]
+    return dataclasses.replace(records, text=request.formula, y=records.y + guess)
+
+
+def _unobserved(
+    requests: Mapping[str, Request],
+    recaptures: Recaptures | None,
+    counts: Counts | None,
+    environment: pd.DataFrame | None,
+) -> tuple[dict[str, Records], Releases | None]:
+    names, releases = [name for name, request in requests.items() if not request.outcomes], None
+    if recaptures is not None:
+        for name in recaptures._rates:
+            if name not in names or requests[name].family is not BERNOULLI:
+                raise ModelError(
+                    f"The recaptures need a Bernoulli rate {name!r} with no response, such as "
+                    f"rates={{{name!r}: ('~ 1', 'bernoulli')}}."
+                )
+        needs = {name: requests[name].covariates for name in recaptures._rates}
+        releases = recaptures._expand(needs, environment)
+    tables = dict(releases.tables if releases else {})
+    for name in [name for name in names if name not in tables]:
+        if counts is None or requests[name].family is NORMAL:
+            raise ModelError(
+                f"{requests[name].formula!r} has no response. Write it like 'survived ~ z'. Only a "
+                "Bernoulli or Poisson rate can be estimated from counts or recaptures alone."
+            )
+        tables[name] = with_environment(counts._steps, environment, requests[name].covariates, WHAT)
+    return {name: _without_outcomes(requests[name], tables[name]) for name in names}, releases
+
+
+def specify(
+    data: Any,
+    rates: Mapping[str, Any],
+    transitions: Mapping[str, Any],
+    recaptures: Recaptures | None = None,
+    counts: Counts | None = None,
+    environment: Any = None,
+) -> Specification:
+    requests, environment = _requests(rates, transitions), read_environment(environment)
+    records, releases = _unobserved(requests, recaptures, counts, environment)
+    observed = [name for name in requests if name not in records]
+    rows, origins, digests = {}, np.zeros(0, int), []
+    for given, names in _tables(data, observed) if observed else ():
         table, origin = _with_alternatives(given, [requests[name] for name in names])
         for name in names:
             formula, family, _, sd = requests[name]
@@ -116,16 +167,27 @@ def specify(data: Any, rates: Mapping[str, Any], transitions: Mapping[str, Any])
             # An outcome that was only filled in was not observed.
             source = given.reindex(columns=list(requests[name].outcomes)).notna().all(axis=1)
             is_seen = source.to_numpy()[origin[own.positions]]
-            seen = np.unique(np.column_stack([origin[own.positions], own.y])[is_seen], axis=0)
+            where, first = np.unique(origin[own.positions][is_seen], return_index=True)
+            seen = np.column_stack([where, own.y[is_seen][first]])
             digests.append(hashlib.sha256(seen.tobytes()).hexdigest())
         origins = np.append(origins, origins.max(initial=-1) + 1 + origin)
 
-    used = np.flatnonzero(np.isin(origins, origins[np.concatenate(list(rows.values()))]))
+    fitted = np.concatenate([np.zeros(0, int), *rows.values()])
+    used = np.flatnonzero(np.isin(origins, origins[fitted]))
     _, first, record = np.unique(origins[used], return_index=True, return_inverse=True)
     place = np.arange(len(used)) - first[record]
-    alternatives = np.full((len(first), place.max() + 1), -1)
+    alternatives = np.full((len(first), place.max(initial=0) + 1), -1)
     alternatives[record, place] = used
     fingerprint = hashlib.sha256("".join(sorted(digests)).encode() + origins[used[first]].tobytes())
+    records = {name: records[name] for name in requests}
     return Specification(
-        requests, records, rows, alternatives, len(origins), fingerprint.hexdigest()
+        requests,
+        records,
+        rows,
+        alternatives,
+        len(origins),
+        fingerprint.hexdigest(),
+        releases,
+        counts,
+        environment,
     )

@@ -1,11 +1,13 @@
 """A posterior as a netCDF file.
 
-Format 1 is ArviZ's layout, with the groups posterior, log_likelihood and sample_stats. In names,
-``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute ``ipmbook`` is JSON:
+Format 1 is ArviZ's layout, with the group posterior and, where the fit has them, log_likelihood and
+sample_stats. In names, ``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute
+``ipmbook`` is JSON:
 
 - ``format``: 1
 - ``priors``: each parameter's prior in words, in the order of the summary
 - ``fingerprint``: a hash of the outcomes that were fitted
+- ``notes`` (optional): the method, its problems, and the counts and m-array that were fitted
 - ``rates``: for each, its name, formulas, family and correlations, and what its terms learnt from
   the data: levels, centres and scales, and spline bases
 
@@ -41,7 +43,24 @@ class Contents(NamedTuple):
     forms: dict[str, Form]
     priors: dict[str, str]
     fingerprint: str
-    data: Any
+    notes: dict[str, Any]
+    values: dict[str, np.ndarray]  # These arrays are all by chain and draw.
+    by_record: np.ndarray | None
+    statistics: dict[str, np.ndarray]
+
+    def to_arviz(self) -> Any:
+        dims, coords = {"record": ["position"]}, {}
+        for form in self.forms.values():
+            for effect in form.effects:
+                for label in effect.labels(form.name):
+                    dims[label], coords[f"{label} level"] = [f"{label} level"], list(effect.levels)
+        return arviz().from_dict(
+            posterior={name: self.values[name] for name in [*self.priors, *self.values]},
+            log_likelihood=None if self.by_record is None else {"record": self.by_record},
+            sample_stats=self.statistics or None,
+            dims=dims,
+            coords=coords,
+        )
 
 
 def _describe(form: Form) -> dict[str, Any]:
@@ -127,9 +146,10 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "priors": contents.priors,
         "fingerprint": contents.fingerprint,
+        "notes": contents.notes,
         "rates": [_describe(form) for form in contents.forms.values()],
     }
-    data = _renamed(contents.data, lambda name: name.replace("%", "%25").replace("/", "%2F"))
+    data = _renamed(contents.to_arviz(), lambda name: name.replace("%", "%25").replace("/", "%2F"))
     data.posterior.attrs = data.posterior.attrs | {"ipmbook": json.dumps(described, default=_plain)}
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"There is no folder {Path(path).parent} to save the posterior in.")
@@ -147,7 +167,12 @@ def load(path: str | os.PathLike[str]) -> Contents:
         saved = json.loads(data.posterior.attrs.pop("ipmbook"))
         version = int(saved["format"])
         forms = {rate["name"]: _restore(rate) for rate in saved["rates"] if version <= FORMAT}
-        contents = Contents(forms, saved["priors"], saved["fingerprint"], data)
+        values, by_record, statistics = (
+            {name: x.values for name, x in data[group].items()} if group in data else {}
+            for group in ["posterior", "log_likelihood", "sample_stats"]
+        )
+        described = saved["priors"], saved["fingerprint"], saved.get("notes", {})
+        contents = Contents(forms, *described, values, by_record.get("record"), statistics)
     except (OSError, AttributeError, LookupError, TypeError, ValueError) as error:
         raise DataError(
             f"{path} is damaged, or was not written by Posterior.save ({error!r})."

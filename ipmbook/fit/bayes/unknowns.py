@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from ipmbook.fit.bayes.libraries import numpyro
 from ipmbook.model.arrays import Array
-from ipmbook.model.effects import correlation_name
+from ipmbook.model.effects import correlation_name, effects_from, standard_name
 
 distributions = numpyro().distributions
 Values = dict[str, Array]
@@ -114,16 +114,8 @@ class Levels:
 
     def unpack(self, free: Array, values: Values) -> Array:
         standard = free.reshape(len(self.labels), self.count)
-        # Cholesky's recurrence, written out: a call to LAPACK would cost more than all the rest.
-        factor: list[list[Array]] = []
-        for i, label in enumerate(self.labels):
-            row: list[Array] = []
-            for j in range(i):
-                known = sum(a * b for a, b in zip(row, factor[j], strict=False))
-                row.append((values[correlation_name(label, self.labels[j])] - known) / factor[j][j])
-            factor.append([*row, jnp.sqrt(1.0 - sum(x * x for x in row))])
-            mixed = sum(x * standard[j] for j, x in enumerate(factor[i]))
-            values[label] = values[f"{label}.sd"] * mixed
+        named = dict(zip(map(standard_name, self.labels), standard, strict=True))
+        values.update(effects_from(self.labels, values | named))
         return -0.5 * free @ free
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import ModelError
 from ipmbook.model.design import positions
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
-from ipmbook.model.tables import column
+from ipmbook.model.tables import column, refuse_rows, whole_numbers_in
 
 
 def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
@@ -49,20 +49,20 @@ def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     return vector
 
 
-def distribution(model: Model, start: Any) -> np.ndarray:
+def distribution(model: Model, start: Any, what: str = "start") -> np.ndarray:
     """Shares that sum to 1, from a state's position, a stage's name or `numbers_by_state`."""
     size = len(model.states)
     if isinstance(start, numbers.Integral):
         if not -size <= int(start) < size:
-            raise ModelError(f"start is position {start}, but the states are 0 to {size - 1}.")
+            raise ModelError(f"{what} is position {start}, but the states are 0 to {size - 1}.")
         return np.eye(1, size, int(start) % size)[0]
     if isinstance(start, str):
         if model.states.nlevels > 1:
             raise ModelError(f"{start!r} is not one state. Give a position or a distribution.")
         start = {start: 1.0}
-    vector = numbers_by_state(model, start, "start")
+    vector = numbers_by_state(model, start, what)
     if not vector.any():
-        raise ModelError("start is zero in every state. Put someone in it.")
+        raise ModelError(f"{what} is zero in every state. Put someone in it.")
     return np.asarray(vector / vector.sum())
 
 
@@ -74,22 +74,14 @@ def individuals_in(model: IPM, table: pd.DataFrame, what: str) -> dict[str, np.n
         names = tuple(stage.name for stage in space.stages)
         found["stage"] = positions(column(table, "stage", what), names, "stage")
 
-    def refuse(name: str, is_bad: np.ndarray, wanted: str) -> None:
-        if is_bad.any():
-            raise DataError(
-                f"In {what}, {name!r} is {listing(table[name][is_bad], 1)} in row "
-                f"{listing(table.index[is_bad], 3)}. It must be {wanted}."
-            )
-
     if space.ages is not None:
-        age = pd.to_numeric(column(table, "age", what), errors="coerce")
-        refuse("age", ~((age >= 0) & (age % 1 == 0)), "a whole number from 0")
-        found["age"] = age.astype(int)
+        found["age"] = whole_numbers_in(table, "age", what).astype(int)
     for trait in space.traits:
         has_trait = np.array([stage.trait is not None for stage in space.stages])[found["stage"]]
         z = pd.to_numeric(column(table, trait.name, what), errors="coerce")
         is_inside = (z >= trait.lower) & (z <= trait.upper)
-        refuse(trait.name, has_trait & ~is_inside, f"from {trait.lower:g} to {trait.upper:g}")
+        wanted = f"from {trait.lower:g} to {trait.upper:g}"
+        refuse_rows(table, trait.name, has_trait & ~is_inside, wanted, what)
         found["z"] = np.where(has_trait, z, np.nan)
     return found
 

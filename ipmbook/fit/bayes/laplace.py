@@ -1,0 +1,91 @@
+"""A normal approximation at the posterior's mode, in the sampler's unbounded coordinates."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+
+from ipmbook.errors import ConvergenceError, ModelError
+from ipmbook.fit.bayes.likelihood import Joint
+from ipmbook.fit.bayes.unknowns import Coefficients, Levels, Scalar, Smooth
+
+_LEAST_ROWS = 8192
+_STEP = 1e-5  # of the differences of exact gradients that give the Hessian
+_MOST_SHIFT = 0.01  # that one more Newton step may still make, in posterior sds
+# Two sds from its mode, a normal log density has fallen by 2.
+_LEAST_FALL, _MOST_FALL = 0.5, 8.0
+
+_cost = jax.jit(jax.value_and_grad(lambda free, joint: -joint.log_posterior(free)))
+Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+def padded(joint: Joint) -> Joint:
+    """The same posterior with arrays of a standard size, so that replicates share a compilation."""
+    if any(isinstance(unknown, Levels | Smooth) for unknown in joint.unknowns):
+        raise ModelError(
+            "A mode over random effects or smooths gives biased variances. Use method='nuts'."
+        )
+    if joint.counts is not None and joint.counts.traits == "overlap":
+        raise ModelError("The overlap has corners, so it has no curvature. Use method='nuts'.")
+    if joint.copulas or joint.records.shape[1] > 1:
+        return joint
+    length, regressions = _LEAST_ROWS, joint.regressions.items()
+    while any(len(each.y) > length for _, each in regressions):
+        length *= 4
+    same = {name: each.padded(length) for name, each in regressions}
+    return dataclasses.replace(joint, regressions=same, records=np.zeros((0, 1), int), row_count=0)
+
+
+def _mode(cost: Cost, size: int) -> tuple[np.ndarray, float, np.ndarray]:
+    """The mode, the cost there, and a square root of the covariance."""
+    free, options = np.zeros(size), {"gtol": 1e-3}
+    for _ in range(4):  # Starting again clears a curvature that was learnt far from the mode.
+        with np.errstate(all="ignore"):
+            free = scipy.optimize.minimize(cost, free, jac=True, method="BFGS", options=options).x
+        least, slope = cost(free)
+        hessian = np.array([cost(free + step)[1] - slope for step in _STEP * np.eye(size)]) / _STEP
+        if np.isfinite(least + hessian.sum()):
+            curvatures, axes = scipy.linalg.eigh((hessian + hessian.T) / 2)
+            if curvatures[0] > 0:
+                root = axes / np.sqrt(curvatures)
+                if np.linalg.norm(slope @ root) < _MOST_SHIFT:
+                    return free, least, root
+    raise ConvergenceError(
+        "No mode of the posterior was found. Check that the model can give the counts at all, give "
+        "firmer priors, or use method='nuts'."
+    )
+
+
+def sample(joint: Joint, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, list[str]]:
+    """Free coordinates as one chain, and what is wrong with the approximation."""
+    with jax.enable_x64(True):
+        data = jax.device_put(joint)
+
+        def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = map(np.asarray, _cost(free, data))
+            is_finite = np.isfinite(value + slope.sum())
+            return (float(value), slope) if is_finite else (np.inf, np.zeros(len(free)))
+
+        mode, least, root = _mode(cost, joint.size)
+        falls = np.array([[cost(mode + s * axis)[0] - least for s in (-2, 2)] for axis in root.T])
+    problems = []
+    if (is_poor := ((falls < _LEAST_FALL) | (falls > _MOST_FALL)).any(1)).any():
+        names = [
+            name
+            for u in joint.unknowns
+            for name in (
+                u.names
+                if isinstance(u, Coefficients)
+                else [u.name]
+                if isinstance(u, Scalar)
+                else []
+            )
+        ]
+        worst = names[np.argmax((root[:, is_poor] ** 2).sum(1) / (root**2).sum(1))]
+        problems.append(f"The posterior is far from normal in {worst!r}. Use method='nuts'.")
+    # In mirrored pairs, the draws have the mode as their exact mean.
+    noise = rng.standard_normal((-(-draws // 2), 1, joint.size)) * np.array([[1], [-1]])
+    return (mode + noise.reshape(-1, joint.size)[:draws] @ root.T)[None], problems

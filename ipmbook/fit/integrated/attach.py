@@ -1,0 +1,113 @@
+"""Joins counts and recaptures to the regressions of a joint fit."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook.errors import ModelError
+from ipmbook.fit.bayes.forms import Form, with_blanks
+from ipmbook.fit.bayes.priors import Priors
+from ipmbook.fit.bayes.regression import Regression
+from ipmbook.fit.bayes.unknowns import Scalar, distributions
+from ipmbook.fit.integrated.cjs import CormackJollySeber
+from ipmbook.fit.integrated.counts import WHAT, Counts
+from ipmbook.fit.integrated.dynamics import Dynamics
+from ipmbook.fit.integrated.forward import describe_states
+from ipmbook.fit.integrated.initial import initial_unknowns
+from ipmbook.fit.integrated.recaptures import Releases
+from ipmbook.fit.integrated.state_space import StateSpaceModel
+from ipmbook.fit.integrated.tally import counted_stages, tally
+from ipmbook.fit.integrated.yearly import model_variables
+from ipmbook.model.ipm import IPM
+from ipmbook.model.rates import Part
+
+
+class Attached(NamedTuple):
+    model: IPM
+    steps: dict[str, np.ndarray]
+    likelihood: StateSpaceModel
+    unknowns: list[Scalar]
+    notes: dict[str, Any]  # what a posterior keeps, for its forecasts and checks
+
+    @property
+    def floats(self) -> int:
+        """How many numbers a draw of the population takes."""
+        return len(self.notes["years"]) * len(self.notes["starts"]) * self.model._cycle.space.size
+
+    def warn_of_mesh(self, rates: Mapping[str, Part], population: np.ndarray) -> None:
+        """Check the kernel of the last step, for the last population."""
+        n, model = population[-2, -1], self.model._with_parts(rates)
+        last = {name: values[-1:] for name, values in self.steps.items()}
+        crowd = {} if "N" in model._fixed else {"N": n.sum(keepdims=True)}
+        model._kernels_in(last | crowd).warn(n)
+
+
+def attach_recaptures(
+    releases: Releases, regressions: Mapping[str, Regression]
+) -> tuple[CormackJollySeber, list[Any]]:
+    """The likelihood, and the m-array of all the releases together."""
+    found, is_open, tables = releases
+    places = (is_open.cumsum() - 1).clip(0).reshape(is_open.shape)
+    survival, detection = (regressions[name] for name in tables)
+    likelihood = CormackJollySeber(survival, detection, places.T, is_open.T, found.T)
+    return likelihood, np.asarray(likelihood.by_release_year(found.T)).tolist()
+
+
+def attach_counts(
+    counts: Counts,
+    model: Any,
+    environment: pd.DataFrame | None,
+    forms: Mapping[str, Form],
+    priors: Priors,
+) -> Attached:
+    if callable(model):
+        model = model({name: form.blank() for name, form in forms.items()})
+    if not isinstance(model, IPM):
+        raise ModelError(
+            "Counts need model=: an IPM, or a function that builds one from a dict of the fitted "
+            f"rates ({listing(forms)}). Got {model!r}."
+        )
+    model = with_blanks(model, forms)
+    space = model._cycle.space
+    if counts.demographic and (space.traits or space.latent):
+        raise ModelError("demographic=True is for models of stages and ages alone, with no trait.")
+    steps = model_variables(model, counts._steps, environment, WHAT)
+    dynamics = Dynamics.of(model, forms, steps, len(counts._populations))
+    laid_out = tally(counts, model)
+
+    unknowns, detection = [], counts.detection
+    if not isinstance(detection, numbers.Real):
+        priors.add({"counts.detection": detection})
+        unknowns.append(
+            priors.scalar("counts.detection", distributions.Uniform(0.0, 1.0), 0.5, 0.2)
+        )
+        detection = 0.5
+    if counts.error == "negative_binomial":
+        unknowns.append(priors.scalar("counts.cv", distributions.HalfNormal(0.5), 0.1))
+    initial, more = initial_unknowns(counts, model, laid_out, float(detection), priors)
+    likelihood = StateSpaceModel(
+        dynamics,
+        initial,
+        laid_out._replace(totals=np.nan_to_num(laid_out.totals)),
+        ~np.isnan(laid_out.totals),
+        np.arange(len(counts._years) - 1)[:, None] >= counts._starts,
+        np.array(detection, float),
+        counts.traits,
+        bool(counts.demographic),
+    )
+    notes = {
+        "years": counts._years.tolist(),
+        "by": counts.by,
+        "populations": list(counts._populations),
+        "starts": counts._starts.tolist(),
+        "stages": counted_stages(counts),
+        "states": describe_states(model),
+        "demographic": bool(counts.demographic),
+        "totals": laid_out.totals.tolist(),
+        "traits": None if laid_out.classified is None else laid_out.classified.tolist(),
+    }
+    return Attached(model, steps, likelihood, unknowns + more, notes)

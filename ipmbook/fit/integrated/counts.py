@@ -1,0 +1,151 @@
+"""Yearly counts of a population, as a user describes them."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import fits_in_memory, one_of
+from ipmbook.errors import DataError, ModelError
+from ipmbook.model.design import levels_in, positions
+from ipmbook.model.tables import (
+    as_table,
+    column,
+    refuse_rows,
+    whole_numbers_in,
+    with_index_as_column,
+)
+
+WHAT = "the counts"
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Yearly counts, which turn `fit_joint` into an integrated model.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Its columns say what was recorded:
+
+        ========================================  ============================================
+        ``year``, ``count``                       totals
+        ``year``, ``lower``, ``upper``, ``count`` numbers in classes that cover the trait
+        ``year`` and the trait                    one row for each individual, or with ``count``
+        ========================================  ============================================
+
+        A column ``stage`` counts stages apart. A year that is absent, or whose count is missing,
+        was not surveyed. An individual with a missing trait adds to the total alone.
+    stages, ages : list, optional
+        Which individuals a count includes. By default, all.
+    by : str, optional
+        A column that names separate populations, such as sites. They share the model, and each
+        starts at its own first count.
+    detection : float or distribution
+        The fraction that is counted. Give a NumPyro prior to estimate it as ``counts.detection``.
+    error : {"poisson", "negative_binomial"}
+        The second adds ``(counts.cv * mean) ** 2`` to the variance.
+    traits : {"multinomial", "overlap"}
+        How classes or measurements are scored, given their total. The overlap of the observed and
+        predicted distributions is that of Plard et al. (2019). It is not a likelihood, and takes no
+        account of how many were measured.
+    initial : array, Series or DataFrame, optional
+        The structure in the first year: shares by state, or a table of individuals, which is
+        smoothed to a normal curve in each stage. Only the total ``initial.N`` is then estimated.
+        By default each stage has an estimated number and normal curve, and ages are equally common.
+    demographic : bool
+        Add chance in individual fates, as `simulate` has it, to a model without a trait. The true
+        numbers are integrated out by a filter that keeps their means and covariances.
+
+    Notes
+    -----
+    Initial numbers have log-normal priors with sd 1 around the first count, and ``counts.cv`` a
+    half-normal one with scale 0.5. An initial mean is normal around the middle of the mesh, with an
+    sd of a quarter of its range, and an initial sd is log-normal around an eighth of that range.
+
+    Examples
+    --------
+    >>> ipm.Counts({"year": [2001, 2002, 2004], "count": [52, 61, 48]}, stages="adult")
+    Counts: 3 rows, from 2001 to 2004
+    """
+
+    table: Any
+    _: KW_ONLY
+    stages: str | Sequence[str] | None = None
+    ages: Sequence[int] | None = None
+    by: str | None = None
+    detection: Any = 1.0
+    error: str = "poisson"
+    traits: str = "multinomial"
+    initial: Any = None
+    demographic: bool = False
+
+    def __post_init__(self) -> None:
+        one_of(self.error, ["poisson", "negative_binomial"], "error")
+        one_of(self.traits, ["multinomial", "overlap"], "traits")
+        if isinstance(self.detection, numbers.Real) and not 0 < float(self.detection) <= 1:
+            raise ModelError(f"detection must be above 0 and at most 1, not {self.detection}.")
+        self.__dict__["table"] = with_index_as_column(as_table(self.table)).copy()
+        if len(self._years) < 2:
+            raise DataError("Counts are needed from two years or more.")
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        """The rows that were surveyed, with whole years and a count in each."""
+        table = self.table
+        year = whole_numbers_in(table, "year", WHAT).astype(int)
+        count = whole_numbers_in(table, "count", WHAT, True) if "count" in table else 1.0
+        for name in filter(None, ["stage" * ("stage" in table), self.by]):
+            refuse_rows(table, name, pd.isna(column(table, name, WHAT)), "given", WHAT)
+        return table.assign(year=year, count=count).dropna(subset="count")
+
+    @cached_property
+    def _years(self) -> np.ndarray:
+        if self._rows.empty:
+            return np.zeros(0, int)
+        first, last = self._rows.year.min(), self._rows.year.max()
+        fits_in_memory(1e4 * (last - first), f"Counts from {first} to {last}", "Check the years.")
+        return np.arange(first, last + 1)
+
+    @cached_property
+    def _populations(self) -> tuple[Any, ...]:
+        return levels_in(column(self._rows, self.by, WHAT)) if self.by else (None,)
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row stands among the years, and among the populations."""
+        time = self._rows.year.to_numpy() - self._years[0]
+        if self.by is None:
+            return time, 0 * time
+        return time, positions(column(self._rows, self.by, WHAT), self._populations, self.by)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        time, population = self._places
+        return np.array([time[population == i].min() for i in range(len(self._populations))])
+
+    @cached_property
+    def _steps(self) -> pd.DataFrame:
+        """A row for each step and population, labelled by the first count that depends on it.
+
+        Before its start, a population repeats its first step, which is then not used.
+        """
+        time, population = self._places
+        last, size = len(self._years) - 2, len(self._populations)
+        steps = np.clip(np.arange(last + 1)[:, None], self._starts, last)
+        needing = np.empty(steps.shape, int)
+        for i in range(size):
+            own = np.flatnonzero(population == i)
+            own = own[np.argsort(time[own], kind="stable")]
+            needing[:, i] = own[time[own].searchsorted(steps[:, i], "right").clip(0, len(own) - 1)]
+        table = pd.DataFrame(
+            {"year": self._years[steps.ravel()]}, self._rows.index[needing.ravel()]
+        )
+        return table.assign(**{self.by: self._populations * (last + 1)}) if self.by else table
+
+    def __repr__(self) -> str:
+        return f"Counts: {len(self._rows)} rows, from {self._years[0]} to {self._years[-1]}"

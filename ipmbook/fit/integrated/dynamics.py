@@ -1,0 +1,117 @@
+"""A model's kernel from year to year, under JAX, as a function of a fit's values."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+
+from ipmbook.errors import ModelError
+from ipmbook.fit.bayes import unknowns
+from ipmbook.fit.bayes.forms import Form
+from ipmbook.fit.bayes.unknowns import STATIC
+from ipmbook.fit.integrated.linked import Links, link, rate_values
+from ipmbook.model.arrays import Array
+from ipmbook.model.cycle import Key, LifeCycle, Values
+from ipmbook.model.design import Design, Factor, Variables
+from ipmbook.model.ipm import IPM
+from ipmbook.model.operators import block_operator
+from ipmbook.model.predictor import LinearPredictor
+from ipmbook.model.states import YEAR, along
+
+# From rows of numbers: next year's expected numbers, and the rates that gave them.
+Step = Callable[[Array], tuple[Array, Values]]
+
+
+class Crowding(NamedTuple):
+    """A column that is stored without its factors in N, which are only known as the years go by."""
+
+    key: Key
+    predictor: int
+    coefficient: str
+    factors: tuple[Factor, ...]
+
+
+def _set_crowding_apart(cycle: LifeCycle, links: Links, environment: Variables) -> list[Crowding]:
+    found = []
+    for key in cycle.keys:
+        part = cycle.parts[key[1]]
+        variables = cycle.variables(key[0], environment) | {
+            k: np.array(x) for k, x in part._held.items()
+        }
+        for i, predictor in enumerate(part._predictors if "N" in part.variables else ()):
+            if "N" not in predictor.required:
+                continue
+            if not isinstance(predictor, LinearPredictor) or not _is_plain_in_n(predictor):
+                raise ModelError(
+                    f"{part.name!r} uses N in a way that cannot be fitted to counts. Write it as "
+                    "plain terms of a formula, such as N, log(N) or z:N."
+                )
+            for name, (column, factors) in predictor.fixed.split("N", variables).items():
+                found.append(Crowding(key, i, f"{predictor.prefix}.{name}", factors))
+                links.parts[key].inputs[i].columns[found[-1].coefficient] = column
+    return found
+
+
+def _is_plain_in_n(predictor: LinearPredictor) -> bool:
+    factors = [f for term in predictor.fixed.terms for f in term if "N" in f.variables]
+    elsewhere = dataclasses.replace(predictor, fixed=Design(())).required
+    return "N" not in elsewhere and all(f.variables == ("N",) and not f.levels for f in factors)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dynamics:
+    cycle: LifeCycle = field(metadata=STATIC)
+    crowding: tuple[Crowding, ...] = field(metadata=STATIC)
+    populations: int = field(metadata=STATIC)
+    parameters: dict[str, Array]
+    links: Links  # The year axis runs over steps, and within each over populations.
+
+    @classmethod
+    def of(cls, model: IPM, forms: Mapping[str, Form], steps: Variables, populations: int) -> Self:
+        cycle = model._cycle
+        is_crowded = "N" in cycle.required and "N" not in model._fixed
+        environment = model._environment(steps) | ({"N": np.ones(1)} if is_crowded else {})
+        links = link(cycle, forms, environment)
+        crowding = _set_crowding_apart(cycle, links, environment) if is_crowded else []
+        return cls(cycle, tuple(crowding), populations, model._parameters, links)
+
+    def scan(
+        self,
+        fitted: unknowns.Values,
+        body: Callable[[Any, Step, Any], tuple[Any, Any]],
+        carry: Any,
+        by_step: Any,
+    ) -> Any:
+        """Stack the outputs of ``body(carry, step, row of by_step) -> (carry, output)``."""
+        cycle, (parts, given) = self.cycle, self.links
+        parameters = {name: fitted.get(name, value) for name, value in self.parameters.items()}
+        crowded = {each.key: parts[each.key] for each in self.crowding}
+        # What does not depend on N is found for all years at once, outside the loop.
+        steady = Links({key: each for key, each in parts.items() if key not in crowded}, given)
+        values = rate_values(cycle, parameters, steady, fitted)
+        leaves, tree = jax.tree.flatten((values, cycle.spreads(values), Links(crowded, given)))
+        yearly = {
+            i: leaf.reshape(-1, self.populations, *leaf.shape[1:])
+            for i, leaf in enumerate(leaves)
+            if np.ndim(leaf) >= 4 and len(leaf) > 1
+        }
+
+        def one(carry: Any, rows: tuple[dict[int, Array], Any]) -> tuple[Any, Any]:
+            def step(n: Array) -> tuple[Array, Values]:
+                now = [rows[0].get(i, leaf) for i, leaf in enumerate(leaves)]
+                values, spreads, links = jax.tree.unflatten(tree, now)
+                for key, i, coefficient, factors in self.crowding:
+                    for factor in factors:
+                        crowd = factor.columns({"N": along(YEAR, n.sum(1))})[0]
+                        links.parts[key].inputs[i].columns[coefficient] *= crowd
+                more = rate_values(cycle, parameters, links, fitted)
+                blocks = cycle.blocks(cycle.weights(values | more), spreads | cycle.spreads(more))
+                return block_operator(cycle.space, blocks).dot(n), values | more
+
+            return body(carry, step, rows[1])
+
+        return jax.lax.scan(one, carry, (yearly, by_step))[1]

@@ -1,0 +1,308 @@
+"""The simulation study: a songbird with a fixed, heritable trait ``z``, counted after breeding.
+
+The environment ``e`` is 1 in the step from year 0, and rises by 1 each year. It has no effect in
+scenario I, harms all alike in II, and in III spares those with a large trait.
+"""
+
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import ipmbook as ipm
+from ipmbook._checks import one_of, whole
+from ipmbook._progress import progress
+from ipmbook.errors import ConvergenceError, DataError, FitWarning, ModelError
+
+__all__ = [
+    "MODELS",
+    "SCENARIOS",
+    "Fieldwork",
+    "Results",
+    "fieldwork",
+    "fit",
+    "forecast",
+    "life_cycle",
+    "simulate",
+    "simulation_study",
+    "truth",
+]
+
+#: The paper's Table S1: coefficients by scenario, rate and term.
+SCENARIOS = {
+    "I": {
+        "survival": {"Intercept": -1.0, "adult": 1.0, "z": 0.5},
+        "fledged": {"Intercept": 0.5, "z": 0.17},
+    },
+    "II": {
+        "survival": {"Intercept": 0.5, "adult": 1.0, "z": 0.5, "e": -0.18},
+        "fledged": {"Intercept": 0.6, "z": 0.17, "e": -0.08},
+    },
+    "III": {
+        "survival": {"Intercept": 1.0, "adult": 1.0, "z": 0.5, "e": -0.55, "z:e": 0.25},
+        "fledged": {"Intercept": 0.7, "z": 0.15, "e": -0.5, "z:e": 0.15},
+    },
+}
+#: Counts with no trait; individual records alone; and both, with totals, classes or measurements.
+MODELS = ["pop", "ind", "C1", "C2", "C3"]
+TRAIT = ipm.Trait("z", -6, 6, bins=50)
+YEARS = pd.DataFrame({"year": range(20), "e": range(1, 21)})
+FITTED_YEARS, FOUNDERS, SAMPLED, MOST_BIRDS = 10, 100, 0.5, 20_000
+CLASS_EDGES = np.array([-np.inf, -0.5, 0.5, np.inf])
+_FAMILIES = {"survival": "bernoulli", "fledged": "poisson"}
+
+Seed = int | np.random.Generator | None
+
+
+def _terms(scenario: str, rate: str, has_trait: bool = True) -> str:
+    terms = list(SCENARIOS[one_of(scenario, SCENARIOS, "scenario")][rate])[1:]
+    return " + ".join(term for term in terms if has_trait or "z" not in term) or "1"
+
+
+def life_cycle(rates: Mapping[str, Any], trait: ipm.Trait = TRAIT) -> ipm.IPM:
+    """Only survivors breed. Without a rate ``inheritance`` the model has no trait."""
+    young, old = rates["survival"].at(adult=0), rates["survival"].at(adult=1)
+    births = rates["fledged"] * rates.get("inheritance", 1)
+    return ipm.IPM(
+        trait if "inheritance" in rates else None,
+        P={("juvenile", "adult"): young, ("adult", "adult"): old},
+        F={("juvenile", "juvenile"): young * births, ("adult", "juvenile"): old * births},
+    )
+
+
+def truth(scenario: str, trait: ipm.Trait = TRAIT) -> ipm.IPM:
+    """The model that the populations are simulated from."""
+    rates: dict[str, Any] = {
+        name: ipm.Rate(name, _terms(scenario, name), family, SCENARIOS[scenario][name])
+        for name, family in _FAMILIES.items()
+    }
+    return life_cycle(
+        rates | {"inheritance": ipm.Transition("inheritance", "z", [0, 0.3], 1)}, trait
+    )
+
+
+def _trend(scenario: str) -> dict[str, np.ndarray] | None:
+    return {"e": np.arange(1, 22)} if "e" in SCENARIOS[scenario]["survival"] else None
+
+
+def founders(trait: ipm.Trait = TRAIT) -> np.ndarray:
+    """The expected numbers in year 0: adults alone, with a standard normal trait."""
+    density = np.exp(-0.5 * trait.midpoints**2)
+    return np.append(0 * density, FOUNDERS * density / density.sum())
+
+
+def simulate(scenario: str, seed: Seed = None) -> pd.DataFrame:
+    """Every bird in years 0 to 20, or until they die out or number over 20,000."""
+    rng = np.random.default_rng(seed)
+    first = pd.DataFrame({"stage": "adult", "z": rng.standard_normal(FOUNDERS)})
+    environment = _trend(scenario)
+    census = ipm.simulate(
+        truth(scenario), first, 21, rng, environment=environment, limit=MOST_BIRDS
+    )
+    return census.assign(adult=(census.stage == "adult") * 1)
+
+
+class Fieldwork(NamedTuple):
+    """What was seen up to year 10: `records` by rate, and `counts` as C1, C2 and C3."""
+
+    records: dict[str, pd.DataFrame]
+    counts: dict[str, pd.DataFrame]
+
+
+def fieldwork(census: pd.DataFrame, filiations: float = 0.2, seed: Seed = None) -> Fieldwork:
+    """Sample a census as in the paper's Appendix S1.
+
+    Half the founders and half of all chicks are found and marked, and then followed for life. A
+    share `filiations` of marked mothers' chicks are marked in the nest. Half the adults are counted
+    each year. One seed gives the same chances whatever `filiations` is.
+    """
+    rng, census = np.random.default_rng(seed), census[census.year <= FITTED_YEARS]
+    birds = census.drop_duplicates("id").set_index("id")
+    is_marked, in_nest = rng.random((2, len(birds))) < np.array([[SAMPLED], [filiations]])
+    mother, born = birds.index.get_indexer(birds.mother.fillna(-1)), birds.year.to_numpy()
+    for year in range(FITTED_YEARS + 1):
+        in_nest[born == year] &= (is_marked[mother] & (mother >= 0))[born == year]
+        is_marked |= in_nest & (born == year)
+    followed = census[census.id.isin(birds.index[is_marked]) & (census.year < FITTED_YEARS)]
+    z = birds.z.to_numpy()
+    pairs = pd.DataFrame({"z": z[mother[in_nest]], "z_chick": z[in_nest]})
+
+    seen = census.loc[(census.adult == 1) & (rng.random(len(census)) < SAMPLED), ["year", "z"]]
+    # After an extinction the surveys go on, and find nothing.
+    years = np.arange(FITTED_YEARS + 1 if census.attrs.get("ended") != "limit" else born.max() + 1)
+    classes = np.zeros((len(years), 3), int)
+    np.add.at(classes, (seen.year, np.digitize(seen.z, CLASS_EDGES[1:-1])), 1)
+    limits = {
+        "lower": np.tile(CLASS_EDGES[:-1], len(years)),
+        "upper": np.tile(CLASS_EDGES[1:], len(years)),
+    }
+    surveys = pd.DataFrame({"year": years, "count": 0})
+    counts = {
+        "C1": surveys.assign(count=classes.sum(1)),
+        "C2": pd.DataFrame({"year": years.repeat(3), **limits, "count": classes.ravel()}),
+        "C3": pd.concat([seen.assign(count=1), surveys], ignore_index=True),
+    }
+    return Fieldwork({"survival": followed, "fledged": followed, "inheritance": pairs}, counts)
+
+
+def fit(model: str, scenario: str, field: Fieldwork, **options: Any) -> ipm.Posterior:
+    """Fit one of `MODELS` with the scenario's own terms. `options` go to `fit_joint`."""
+    has_trait = one_of(model, MODELS, "model") != "pop"
+    rates = {
+        name: (f"{response} ~ {_terms(scenario, name, has_trait)}", _FAMILIES[name])
+        for name, response in [("survival", "survived"), ("fledged", "fledged")]
+    }
+    if model != "ind":
+        options |= {"model": life_cycle, "environment": YEARS}
+        options["counts"] = ipm.Counts(
+            field.counts[model if has_trait else "C1"],
+            stages="adult",
+            detection=SAMPLED,
+            initial=founders() if has_trait else [0, 1],
+            demographic=not has_trait,
+            traits=options.pop("traits", "multinomial"),
+        )
+    if not has_trait:
+        return ipm.fit_joint(field.records["survival"], rates, **options)
+    return ipm.fit_joint(field.records, rates, {"inheritance": "z_chick ~ z"}, **options)
+
+
+def _yearly(adults: Any, juveniles: Any, young: Any, old: Any) -> dict[str, np.ndarray]:
+    """From arrays whose last axis is the years 0 to 20, or the 20 steps between them."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        present = np.where(adults > 0, adults, np.nan)
+        return {
+            "juvenile survival": young,
+            "adult survival": old,
+            "reproduction": juveniles[..., 1:] / present[..., 1:],
+            "growth": adults[..., 1:] / present[..., :-1],
+            "adults": adults[..., 1:],
+        }
+
+
+def _by_step(columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
+    quantities = list(next(iter(columns.values())))
+    index = pd.MultiIndex.from_product([quantities, YEARS.e], names=["quantity", "year"])
+    return pd.DataFrame({k: np.concatenate(list(v.values())) for k, v in columns.items()}, index)
+
+
+def forecast(posterior: ipm.Posterior, seed: Seed = None, draws: int | None = None) -> pd.DataFrame:
+    """The ``estimate`` (posterior mean) and 95% limits of each rate, in the step to each year."""
+    initial = None if "initial.N" in posterior.priors else founders()
+    model = life_cycle(posterior.rates)
+    table = posterior.forecast(model, YEARS, initial=initial, draws=draws, seed=seed).draws
+    names = ["N[adult]", "N[juvenile]", "survival[adult=0]", "survival[adult=1]"]
+    rates = _yearly(*(table[name].to_numpy() for name in names))
+    limits = {name: np.quantile(values, [0.025, 0.975], axis=0) for name, values in rates.items()}
+    return _by_step(
+        {
+            "estimate": {name: values.mean(0) for name, values in rates.items()},
+            "lower": {name: pair[0] for name, pair in limits.items()},
+            "upper": {name: pair[1] for name, pair in limits.items()},
+        }
+    )
+
+
+def realised(census: pd.DataFrame) -> pd.Series:
+    """What `forecast` estimates, as it happened in the whole population."""
+    cells = census.groupby(["year", "adult"]).survived.agg(["size", "mean"]).unstack()
+    cells = cells.reindex(range(21), columns=pd.MultiIndex.from_product([["size", "mean"], [0, 1]]))
+    sizes = cells["size"].fillna(0)
+    if census.attrs.get("ended") == "limit":
+        sizes.loc[census.year.max() + 1 :] = np.nan
+    rates = _yearly(*sizes[[1, 0]].to_numpy().T, *cells["mean"].to_numpy()[:-1].T)
+    return _by_step({"true": rates})["true"]
+
+
+class Results(NamedTuple):
+    """The tables of `simulation_study`. Each row names its ``scenario`` and ``replicate``.
+
+    Attributes
+    ----------
+    populations : DataFrame
+        How each ``ended``, and its ``last`` year.
+    fits : DataFrame
+        For every ``model`` and share of ``filiations``, any ``error`` and ``warning``.
+    parameters : DataFrame
+        Each parameter's posterior summary, beside its ``true`` value.
+    yearly : DataFrame
+        The results of `forecast` with 20% of filiations, beside the ``true`` rates.
+    """
+
+    populations: pd.DataFrame
+    fits: pd.DataFrame
+    parameters: pd.DataFrame
+    yearly: pd.DataFrame
+
+
+def _ideal_counts(scenario: str, rng: np.random.Generator) -> pd.DataFrame:
+    """C3 as its likelihood has it: Poisson around the expected numbers, apart from all else."""
+    expected = ipm.project(truth(scenario), founders(), FITTED_YEARS, environment=_trend(scenario))[
+        "adult"
+    ]
+    return expected.stack().pipe(
+        lambda n: n.index.to_frame(index=False).assign(count=rng.poisson(SAMPLED * n))
+    )
+
+
+def _replicate(scenario: str, rng: np.random.Generator) -> list[list[pd.DataFrame]]:
+    census, sampling = simulate(scenario, rng), int(rng.integers(2**31))
+    true, rates = truth(scenario).parameters, realised(census)
+    fields = {share: fieldwork(census, share, sampling) for share in [0.2, 0.02]}
+    cases = [
+        (m, m, share, fields[share])
+        for share in fields
+        for m in MODELS
+        if share == 0.2 or m != "pop"
+    ]
+    cases.append(
+        ("control", "C3", 0.2, fields[0.2]._replace(counts={"C3": _ideal_counts(scenario, rng)}))
+    )
+    fits, parameters, yearly = [], [], []
+    for label, model, share, field in cases:
+        case = {"model": label, "filiations": share}
+        try:
+            posterior = fit(model, scenario, field, method="laplace", draws=600, seed=rng)
+            table = posterior.summary().assign(true=true).dropna(subset="true")
+            parameters.append(table.reset_index().assign(**case))
+            if share == 0.2 and label != "control":
+                table = forecast(posterior, rng, 120).assign(true=rates)
+                yearly.append(table.reset_index().assign(**case))
+            fits.append(case | {"error": "", "warning": " ".join(posterior.problems)})
+        except (ConvergenceError, DataError, ModelError) as error:
+            fits.append(case | {"error": str(error), "warning": ""})
+    population = pd.DataFrame({"ended": [census.attrs["ended"]], "last": census.year.max()})
+    return [[population], [pd.DataFrame(fits)], parameters, yearly]
+
+
+def simulation_study(replicates: int = 30, seed: Seed = None) -> Results:
+    """Simulate each scenario, and fit every model by the Laplace approximation.
+
+    Models with a trait are fitted to 20% and to 2% of filiations. One more, ``"control"``, is C3
+    with counts drawn from its own likelihood and not from the population. No replicate is dropped:
+    a fit that fails has its error in `Results.fits`.
+    """
+    seeds = np.random.default_rng(seed).spawn(whole(replicates, "replicates", 1))
+    jobs = [
+        (scenario, replicate, rng)
+        for replicate, parent in enumerate(seeds)
+        for scenario, rng in zip(SCENARIOS, parent.spawn(3), strict=True)
+    ]
+    tables: list[list[pd.DataFrame]] = [[], [], [], []]
+    # Threads share the compiled code, and JAX runs it outside the interpreter's lock. Each fit's
+    # warning is kept in the results.
+    with (
+        warnings.catch_warnings(action="ignore", category=FitWarning),
+        ThreadPoolExecutor(2) as pool,
+    ):
+        results = progress(
+            pool.map(lambda job: _replicate(job[0], job[2]), jobs), "Populations", len(jobs)
+        )
+        for (scenario, replicate, _), result in zip(jobs, results, strict=True):
+            for kept, new in zip(tables, result, strict=True):
+                if new:
+                    kept.append(pd.concat(new).assign(scenario=scenario, replicate=replicate))
+    return Results(*(pd.concat(each, ignore_index=True) for each in tables))
