@@ -6,7 +6,8 @@ import ipmbook as ipm
 from ipmbook import datasets
 from ipmbook.errors import DataError, SyntheticDataWarning
 
-NAMES = ["sheep", "soay", "soay_lambs", "soay_counts", "nao"]
+NAMES = ["sheep", "soay", "soay_lambs", "soay_counts", "nao", "hoopoes"]
+NAMES += ["swallow_broods", "swallow_counts", "swallow_recaptures"]
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -50,7 +50,9 @@ def read_swallows(path: Path) -> dict[str, pd.DataFrame]:
 def read_hoopoes(path: Path) -> pd.DataFrame:
     raw = _contents(path, "hoopoe")
     years = raw["ch"][raw["ch"].dims[1]].values.astype(int).tolist()
-    return pd.DataFrame(raw["ch"].values.astype(int), columns=years).assign(age=raw["age"] - 1)
+    return pd.DataFrame(raw["ch"].values.astype(int), columns=years).assign(
+        age=raw["age"].astype(int) - 1
+    )
 
 
 def _histories(

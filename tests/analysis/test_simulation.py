@@ -93,3 +93,11 @@ def test_extinction_ends_the_table():
 def test_a_runaway_population_is_refused():
     with pytest.raises(ModelError, match="use project"):
         ipm.simulate(ipm.IPM(None, 0, 1e5), 10, 10, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("offspring", "ended", "censuses"), [(0, "extinct", 1), (1, "years", 6), (2, "limit", 4)]
+)
+def test_a_census_says_why_it_ended(offspring, ended, censuses):
+    census = ipm.simulate(ipm.IPM(None, 0, offspring), [10], 6, seed=1, limit=100)
+    assert (census.attrs["ended"], census.year.nunique()) == (ended, censuses)

@@ -13,6 +13,7 @@ from ipmbook.fit.bayes.forms import Form, curve_name
 from ipmbook.fit.bayes.likelihood import Copula, Joint
 from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
 from ipmbook.fit.bayes.regression import Regression
+from ipmbook.fit.bayes.rough import rough_levels
 from ipmbook.fit.bayes.specification import Specification
 from ipmbook.fit.bayes.unknowns import Correlations, Levels, Smooth, Unknown, distributions
 from ipmbook.fit.components import Component, components
@@ -37,6 +38,7 @@ class Builder:
     ) -> None:
         self._spec, self._priors = spec, priors
         self._unknowns: list[Unknown] = []
+        self._rough_levels: dict[str, tuple[np.ndarray, float]] = {}
         self._components = {name: components(records)[1:] for name, records in spec.records.items()}
         self._effects = {
             name: [
@@ -127,7 +129,8 @@ class Builder:
                 name: self._priors.of(name, None) for name in names if name in self._priors.given
             }
             self._unknowns.append(Correlations(labels, given))
-        self._unknowns.append(Levels(labels, len(self._owners()[labels[0]][1].levels)))
+        centring, sds = zip(*(self._rough_levels[label] for label in labels), strict=True)
+        self._unknowns.append(Levels(labels, np.array(centring), np.array(sds)))
 
     def _copula(self, pair: Sequence[str]) -> Copula:
         requests, rows = self._spec.requests, self._spec.rows
@@ -192,7 +195,12 @@ class Builder:
                     1, max((abs(x.mean()) / x.std() for x in within if np.ptp(x)), default=0)
                 )
                 size = column.std() or 1 / reach
-                self._unknowns.append(self._priors.spread(f"{label}.sd", unit / size))
+                centring, sd = np.zeros(len(effect.levels)), 0.3 * unit / size
+                if name in self._spec.rows and len(within) == 1:
+                    centring, sd = rough_levels(records, eta, level, column, len(centring), sd / 3)
+                self._rough_levels[label] = centring, sd
+                default = distributions.HalfNormal(SPREAD_SD * unit / size)
+                self._unknowns.append(self._priors.scalar(f"{label}.sd", default, sd))
         smooths = [c for c in self._components[name] if isinstance(c.source, Curve)]
         curves = {
             curve_name(name, i): self._smooth(curve_name(name, i), c, records, unit)

@@ -67,7 +67,7 @@ def fit_joint(
     priors : dict, optional
         NumPyro distributions by parameter name, in place of the defaults.
     method : {"nuts", "laplace"}
-        The No-U-Turn sampler; or `draws` independent draws from a normal approximation at the mode,
+        The No-U-Turn sampler; or `draws` draws from a normal approximation at the mode,
         which is far quicker but takes no random effects or smooths. It compiles once for all data
         sets of one form with up to 8,192 records of a rate, and again at each fourfold. (With
         recaptures, a copula or outcomes to sum out, it compiles for each size.)

@@ -39,7 +39,19 @@ def padded(joint: Joint) -> Joint:
     return dataclasses.replace(joint, regressions=same, records=np.zeros((0, 1), int), row_count=0)
 
 
-def _mode(cost: Cost, size: int) -> tuple[np.ndarray, float, np.ndarray]:
+def cost_function(data: Joint) -> Cost:
+    """The negative log posterior and its gradient, for a joint model that is on the device."""
+
+    def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
+        with jax.enable_x64(True):
+            value, slope = map(np.asarray, _cost(free, data))
+        is_finite = np.isfinite(value + slope.sum())
+        return (float(value), slope) if is_finite else (np.inf, np.zeros(len(free)))
+
+    return cost
+
+
+def find_mode(cost: Cost, size: int) -> tuple[np.ndarray, float, np.ndarray]:
     """The mode, the cost there, and a square root of the covariance."""
     free, options = np.zeros(size), {"gtol": 1e-3}
     for _ in range(4):  # Starting again clears a curvature that was learnt far from the mode.
@@ -62,15 +74,9 @@ def _mode(cost: Cost, size: int) -> tuple[np.ndarray, float, np.ndarray]:
 def sample(joint: Joint, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, list[str]]:
     """Free coordinates as one chain, and what is wrong with the approximation."""
     with jax.enable_x64(True):
-        data = jax.device_put(joint)
-
-        def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = map(np.asarray, _cost(free, data))
-            is_finite = np.isfinite(value + slope.sum())
-            return (float(value), slope) if is_finite else (np.inf, np.zeros(len(free)))
-
-        mode, least, root = _mode(cost, joint.size)
-        falls = np.array([[cost(mode + s * axis)[0] - least for s in (-2, 2)] for axis in root.T])
+        cost = cost_function(jax.device_put(joint))
+    mode, least, root = find_mode(cost, joint.size)
+    falls = np.array([[cost(mode + s * axis)[0] - least for s in (-2, 2)] for axis in root.T])
     problems = []
     if (is_poor := ((falls < _LEAST_FALL) | (falls > _MOST_FALL)).any(1)).any():
         names = [
@@ -86,6 +92,7 @@ def sample(joint: Joint, draws: int, rng: np.random.Generator) -> tuple[np.ndarr
         ]
         worst = names[np.argmax((root[:, is_poor] ** 2).sum(1) / (root**2).sum(1))]
         problems.append(f"The posterior is far from normal in {worst!r}. Use method='nuts'.")
-    # In mirrored pairs, the draws have the mode as their exact mean.
-    noise = rng.standard_normal((-(-draws // 2), 1, joint.size)) * np.array([[1], [-1]])
-    return (mode + noise.reshape(-1, joint.size)[:draws] @ root.T)[None], problems
+    noise = rng.standard_normal((draws, joint.size))
+    if draws > 2 * joint.size:  # Whitened draws have the approximation's exact mean and covariance.
+        noise = scipy.linalg.polar(noise - noise.mean(0))[0] * np.sqrt(draws - 1)
+    return (mode + noise @ root.T)[None], problems

@@ -16,12 +16,12 @@ import numpy as np
 
 from ipmbook._progress import ticker
 from ipmbook.errors import ConvergenceError
+from ipmbook.fit.bayes.frame import Frame, parts, whitening
 from ipmbook.fit.bayes.libraries import numpyro
 from ipmbook.fit.bayes.likelihood import Joint
 from ipmbook.model.arrays import Array
 
 _STEPS = 50
-_MOST_DENSE = 60  # Coordinates of an unknown that is larger than this get only a diagonal metric.
 
 
 _log_posterior = jax.jit(Joint.log_posterior)  # Traced once, however often NUTS calls it.
@@ -32,27 +32,25 @@ class Settings(NamedTuple):
     target_accept: float
 
 
-def _parts(joint: Joint) -> dict[str, np.ndarray]:
-    is_dense = np.concatenate([np.full(u.size, u.size <= _MOST_DENSE) for u in joint.unknowns])
-    parts = {"dense": np.flatnonzero(is_dense), "diagonal": np.flatnonzero(~is_dense)}
-    return {name: places for name, places in parts.items() if places.size}
-
-
-def _flat(joint: Joint, position: dict[str, Array]) -> Array:
-    parts = _parts(joint)
-    order = np.concatenate(list(parts.values()))
-    flat = jnp.concatenate([position[name] for name in parts])
+def _flat(joint: Joint, frame: Frame | None, position: dict[str, Array]) -> Array:
+    if frame is not None:
+        position = position | {"dense": frame.origin + frame.basis @ position["dense"]}
+    places = parts(joint)
+    order = np.concatenate(list(places.values()))
+    flat = jnp.concatenate([position[name] for name in places])
     return flat if (np.diff(order) == 1).all() else flat[np.argsort(order)]
 
 
-def _kernels(settings: Settings, joint: Joint, free: Array, key: Array) -> tuple[Any, Any]:
-    start, step = numpyro().infer.hmc.hmc(lambda x: -_log_posterior(joint, _flat(joint, x)))
-    position = {name: free[places] for name, places in _parts(joint).items()}
+def _kernels(
+    settings: Settings, joint: Joint, frame: Frame | None, free: Array, key: Array
+) -> tuple[Any, Any]:
+    start, step = numpyro().infer.hmc.hmc(lambda x: -_log_posterior(joint, _flat(joint, frame, x)))
+    position = {name: free[places] for name, places in parts(joint).items()}
     state = start(
         position,
         settings.warmup,
         step_size=0.1,
-        dense_mass=[("dense",)] if "dense" in position else [],
+        dense_mass=[("dense",)] if "dense" in position and frame is None else [],
         target_accept_prob=settings.target_accept,
         max_tree_depth=(6, 10),  # Long paths are wasted until the metric has adapted.
         rng_key=key,
@@ -60,16 +58,18 @@ def _kernels(settings: Settings, joint: Joint, free: Array, key: Array) -> tuple
     return state, step
 
 
-def _advance(settings: Settings, joint: Joint, free: Array, key: Array, state: Any) -> Any:
+def _advance(
+    settings: Settings, joint: Joint, frame: Frame | None, free: Array, key: Array, state: Any
+) -> Any:
     """A new chain at `free` if `state` is None, or else the chain a few steps on."""
-    first, step = _kernels(settings, joint, free, key)
+    first, step = _kernels(settings, joint, frame, free, key)
     if state is None:
         return first
 
     def one(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
         state = step(state)
         return state, {
-            "free": _flat(joint, state.z),
+            "free": _flat(joint, frame, state.z),
             "diverging": state.diverging,
             "energy": state.energy,
             "n_steps": state.num_steps,
@@ -99,7 +99,7 @@ def sample(
             with first_use:  # The first chain compiles, and the others then find that done.
                 for reach in 2 * 0.8 ** np.arange(30):
                     free = rng.uniform(-reach, reach, joint.size)
-                    state = advance(data, free, key, None)
+                    state = advance(data, frame, free, key, None)
                     if all(
                         np.isfinite(x).all()
                         for x in [state.potential_energy, *state.z_grad.values()]
@@ -112,16 +112,17 @@ def sample(
                     )
                 # With the types that a step returns, the state needs no second compilation.
                 state = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), state)
-                state, steps = advance(data, free, key, state)
+                state, steps = advance(data, frame, free, key, state)
             kept = [steps]
             while len(kept) < rounds and not stop.is_set():
-                state, steps = advance(data, free, key, state)
+                state, steps = advance(data, frame, free, key, state)
                 kept.append(jax.tree.map(np.asarray, steps))
                 bar.update(_STEPS)
         return jax.tree.map(lambda *x: np.concatenate(x)[settings.warmup :][:draws], *kept)
 
     with jax.enable_x64(True):
         data = jax.device_put(joint)
+        frame = jax.device_put(whitening(data))
     workers = min(chains, os.cpu_count() or 1)
     with (
         ticker("Sampling", chains * (rounds - 1) * _STEPS) as bar,

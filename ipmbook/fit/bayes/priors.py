@@ -1,4 +1,4 @@
-"""Default priors, the user's replacements for them, and where sampling starts."""
+"""Default priors, and the user's replacements for them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import ModelError
+from ipmbook.fit.bayes.rough import rough_fit
 from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
 from ipmbook.model.families import Family
 
@@ -62,9 +63,6 @@ class Priors:
             )
         return Scalar(name, prior, np.array(_free(prior, start)), np.array(scale))
 
-    def spread(self, name: str, unit: float) -> Scalar:
-        return self.scalar(name, distributions.HalfNormal(SPREAD_SD * unit), 0.3 * unit)
-
     def correlation(self, name: str) -> Scalar:
         return self.scalar(name, distributions.Uniform(-1.0, 1.0), 0.0)
 
@@ -87,7 +85,7 @@ class Priors:
         else:  # Nothing else sets the level, so the prior must reach it.
             sizes, unit = np.sqrt((X**2).mean(0)), np.hypot(unit, centre)
         means, sds = is_intercept * centre, COEFFICIENT_SD * unit / sizes
-        origin, covariance = _rough_fit(X, y, family, recentring, means, sds)
+        origin, covariance = rough_fit(X, y, family, recentring, means, sds)
         eta, given = X @ origin, {}
         for i, name in enumerate(names):
             note = " at the means of the covariates" if is_intercept[i] and len(names) > 1 else ""
@@ -106,27 +104,3 @@ def _free(prior: Any, value: float) -> float:
     """The free coordinate of `value`, or of the middle of the prior if it rules that out."""
     free = float(distributions.biject_to(prior.support).inv(value))
     return free if prior.support(value) and np.isfinite(free) else 0.0
-
-
-def _rough_fit(
-    X: np.ndarray,
-    y: np.ndarray,
-    family: Family,
-    recentring: np.ndarray,
-    means: np.ndarray,
-    sds: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and covariance under the default prior, which is finite under separation."""
-    prior = recentring / sds[:, None]
-    eta = family.link((y + 0.5) / 2 if family.name == "bernoulli" else (y + y.mean()) / 2 + 1e-3)
-    for _ in range(12):
-        mean = family.mean(eta)
-        variance = family.variance(mean)
-        dispersion = max(np.mean((y - mean) ** 2), 1e-12) if family.name == "normal" else 1.0
-        root = np.sqrt(variance / dispersion)
-        Q, R = np.linalg.qr(np.vstack([root[:, None] * X, prior]))
-        target = np.append(root * (eta + (y - mean) / variance), means / sds)
-        coef = np.linalg.solve(R, Q.T @ target)
-        eta = np.clip(X @ coef, -30, 30) if family.name != "normal" else X @ coef
-    back = np.linalg.inv(R)
-    return coef, back @ back.T

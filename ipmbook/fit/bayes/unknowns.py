@@ -103,20 +103,27 @@ class Correlations:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Levels:
-    """Random effects that may be correlated, for every level. Their sds come before them."""
+    """Random effects that may be correlated, for every level. Their sds come before them.
+
+    Where the data pin a level down, the sampler does best to move in the effect itself; where they
+    do not, in the effect over its sd. `centring` is 1 for the first and 0 for the second.
+    """
 
     labels: tuple[str, ...] = field(metadata=STATIC)
-    count: int = field(metadata=STATIC)
+    centring: Array  # (labels, levels)
+    rough_sds: Array
 
     @property
     def size(self) -> int:
-        return len(self.labels) * self.count
+        return int(self.centring.size)
 
     def unpack(self, free: Array, values: Values) -> Array:
-        standard = free.reshape(len(self.labels), self.count)
+        sds = jnp.array([values[f"{label}.sd"] for label in self.labels])
+        stretch = self.centring * jnp.log(self.rough_sds / sds)[:, None]
+        standard = free.reshape(stretch.shape) * jnp.exp(stretch)
         named = dict(zip(map(standard_name, self.labels), standard, strict=True))
         values.update(effects_from(self.labels, values | named))
-        return -0.5 * free @ free
+        return (stretch - 0.5 * standard**2).sum()
 
 
 @jax.tree_util.register_dataclass

@@ -59,7 +59,8 @@ class Counts:
         By default each stage has an estimated number and normal curve, and ages are equally common.
     demographic : bool
         Add chance in individual fates, as `simulate` has it, to a model without a trait. The true
-        numbers are integrated out by a filter that keeps their means and covariances.
+        numbers are integrated out by a filter that keeps their means and covariances. It is rough
+        below about ten animals, since it does not know that extinction is final.
 
     Notes
     -----

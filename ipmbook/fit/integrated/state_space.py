@@ -4,7 +4,7 @@ Without demographic chance, :math:`n_{t+1} = K_t n_t` exactly. With it, a filter
 and covariance of :math:`n_t` given the counts so far. It takes a count's expectation to be gamma
 with the filter's mean :math:`m` and variance :math:`w`, so the count is negative binomial with
 variance :math:`m + w`. The gamma's exact posterior moments are then passed back to the states by
-regression. Unlike a Kalman filter, this holds up at counts near zero.
+regression. Unlike a Kalman filter, it gives no chance to negative counts.
 """
 
 from dataclasses import dataclass, field

@@ -6,7 +6,6 @@ scenario I, harms all alike in II, and in III spares those with a large trait.
 
 import warnings
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import pandas as pd
 import ipmbook as ipm
 from ipmbook._checks import one_of, whole
 from ipmbook._progress import progress
-from ipmbook.errors import ConvergenceError, DataError, FitWarning, ModelError
+from ipmbook.errors import ConvergenceError, DataError, IpmbookWarning, ModelError
 
 __all__ = [
     "MODELS",
@@ -25,7 +24,9 @@ __all__ = [
     "fieldwork",
     "fit",
     "forecast",
+    "founders",
     "life_cycle",
+    "realised",
     "simulate",
     "simulation_study",
     "truth",
@@ -227,7 +228,7 @@ class Results(NamedTuple):
     fits : DataFrame
         For every ``model`` and share of ``filiations``, any ``error`` and ``warning``.
     parameters : DataFrame
-        Each parameter's posterior summary, beside its ``true`` value.
+        Each parameter's posterior ``mean`` and ``sd``, beside its ``true`` value.
     yearly : DataFrame
         The results of `forecast` with 20% of filiations, beside the ``true`` rates.
     """
@@ -263,17 +264,19 @@ def _replicate(scenario: str, rng: np.random.Generator) -> list[list[pd.DataFram
     )
     fits, parameters, yearly = [], [], []
     for label, model, share, field in cases:
-        case = {"model": label, "filiations": share}
-        try:
-            posterior = fit(model, scenario, field, method="laplace", draws=600, seed=rng)
-            table = posterior.summary().assign(true=true).dropna(subset="true")
-            parameters.append(table.reset_index().assign(**case))
-            if share == 0.2 and label != "control":
-                table = forecast(posterior, rng, 120).assign(true=rates)
-                yearly.append(table.reset_index().assign(**case))
-            fits.append(case | {"error": "", "warning": " ".join(posterior.problems)})
-        except (ConvergenceError, DataError, ModelError) as error:
-            fits.append(case | {"error": str(error), "warning": ""})
+        case, error = {"model": label, "filiations": share}, ""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", IpmbookWarning)
+            try:
+                posterior = fit(model, scenario, field, method="laplace", draws=120, seed=rng)
+                table = posterior.summary()[["mean", "sd"]].assign(true=true).dropna()
+                parameters.append(table.reset_index().assign(**case))
+                if share == 0.2 and label != "control":
+                    table = forecast(posterior, rng).assign(true=rates)
+                    yearly.append(table.reset_index().assign(**case))
+            except (ConvergenceError, DataError, ModelError) as failure:
+                error = str(failure)
+        fits.append(case | {"error": error, "warning": " ".join(str(w.message) for w in caught)})
     population = pd.DataFrame({"ended": [census.attrs["ended"]], "last": census.year.max()})
     return [[population], [pd.DataFrame(fits)], parameters, yearly]
 
@@ -286,23 +289,10 @@ def simulation_study(replicates: int = 30, seed: Seed = None) -> Results:
     a fit that fails has its error in `Results.fits`.
     """
     seeds = np.random.default_rng(seed).spawn(whole(replicates, "replicates", 1))
-    jobs = [
-        (scenario, replicate, rng)
-        for replicate, parent in enumerate(seeds)
-        for scenario, rng in zip(SCENARIOS, parent.spawn(3), strict=True)
-    ]
     tables: list[list[pd.DataFrame]] = [[], [], [], []]
-    # Threads share the compiled code, and JAX runs it outside the interpreter's lock. Each fit's
-    # warning is kept in the results.
-    with (
-        warnings.catch_warnings(action="ignore", category=FitWarning),
-        ThreadPoolExecutor(2) as pool,
-    ):
-        results = progress(
-            pool.map(lambda job: _replicate(job[0], job[2]), jobs), "Populations", len(jobs)
-        )
-        for (scenario, replicate, _), result in zip(jobs, results, strict=True):
-            for kept, new in zip(tables, result, strict=True):
+    for replicate, parent in enumerate(progress(seeds, "Replicates")):
+        for scenario, rng in zip(SCENARIOS, parent.spawn(len(SCENARIOS)), strict=True):
+            for kept, new in zip(tables, _replicate(scenario, rng), strict=True):
                 if new:
                     kept.append(pd.concat(new).assign(scenario=scenario, replicate=replicate))
     return Results(*(pd.concat(each, ignore_index=True) for each in tables))

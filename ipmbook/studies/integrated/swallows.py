@@ -14,7 +14,17 @@ from scipy.special import expit
 import ipmbook as ipm
 from ipmbook._checks import one_of
 
-__all__ = ["TRUTH", "Study", "by_pair", "fit", "life_cycle", "select", "simulate", "unstructured"]
+__all__ = [
+    "TRUTH",
+    "Study",
+    "by_pair",
+    "candidates",
+    "fit",
+    "life_cycle",
+    "select",
+    "simulate",
+    "unstructured",
+]
 
 TRAIT = ipm.Trait("z", -5, 6, bins=40)
 #: The IPM² column of Table S2, for females. The shares of second broods and of immigrants are ours.
