@@ -10,6 +10,10 @@ parts:
       - file: book/time-varying-rates
       - file: book/non-independent-rates
       - file: book/non-independent-sheep
+      - file: book/integrated-models
+      - file: book/integrated-swallows
+      - file: book/integrated-sheep
+      - file: book/roe-deer
   - caption: Reference
     chapters:
       - file: book/api

@@ -28,3 +28,16 @@ def peak_megabytes(work: Callable[[], Any]) -> float:
 
 def report(label: str, value: float, unit: str = "") -> None:
     print(f"{label:<62}{value:>10.4g} {unit}", flush=True)
+
+
+def report_sampling(label: str, summary: Any, elapsed: float) -> float:
+    """Report a table of R-hat and effective sizes, and give the least of those for each second."""
+    report(f"{label}: time, with compilation and warm-up", elapsed, "s")
+    report(f"{label}: largest R-hat", summary.r_hat.max())
+    report(f"{label}: least effective size", summary.ess.min())
+    return float(summary.ess.min() / elapsed)
+
+
+def timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return work(), time.perf_counter() - start

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from ipmbook import errors
 from ipmbook.analysis.environment import Environment
-from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_structure
+from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_means, stable_structure
 from ipmbook.analysis.life_history import life_history, life_table
 from ipmbook.analysis.perturbation import elasticity, sensitivity
 from ipmbook.analysis.projection import project
+from ipmbook.analysis.quality import contrast_quality, shift_quality
 from ipmbook.analysis.simulation import simulate
 from ipmbook.analysis.stochastic import StochasticGrowth, stochastic_growth
 from ipmbook.fit.bayes.entry import fit_joint
@@ -45,6 +46,7 @@ __all__ = [
     "Trait",
     "Transition",
     "compare",
+    "contrast_quality",
     "datasets",
     "elasticity",
     "errors",
@@ -58,7 +60,9 @@ __all__ = [
     "project",
     "reproductive_value",
     "sensitivity",
+    "shift_quality",
     "simulate",
+    "stable_means",
     "stable_structure",
     "stochastic_growth",
     "studies",

@@ -139,6 +139,7 @@ def published(name: str) -> pd.DataFrame:
 
     ==================  ==================================================================
     ``"fung"``          Tables 3 and 4 of Fung et al. (2022): posterior means, 95% limits
+    ``"roe_deer"``      Table 1 of Plard et al. (2015), as printed
     ``"rolph_aic"``     Tables 4.1 to 4.3 of Rolph (2021)
     ``"rolph_lives"``   Table 4.4 of Rolph (2021)
     ==================  ==================================================================

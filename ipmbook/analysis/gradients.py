@@ -14,6 +14,7 @@ from ipmbook._checks import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
 from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.operators import block_operator
 
 
 class Batch(NamedTuple):
@@ -98,3 +99,22 @@ def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.Data
     result = pd.DataFrame(columns, model.states).rename_axis(columns="rate")
     _require_finite(result.to_numpy())
     return result
+
+
+def to_kernels(batches: Iterable[Batch], states: pd.Index) -> pd.DataFrame:
+    """Elasticities to the entries of P and of F, summed over each column, with no dense matrix."""
+    totals = {"P": 0.0, "F": 0.0}
+    for model, inputs, v, w, *_ in batches:
+        if isinstance(model, IPM) and inputs is not None:
+            cycle = model._cycle
+            values = cycle.values(model._parameters, inputs)
+            blocks = cycle.blocks(cycle.weights(values), cycle.spreads(values))
+            P, F = (
+                block_operator(cycle.space, [b for b in blocks if b.is_birth == x])
+                for x in (False, True)
+            )
+        else:
+            P, F = model._kernels.P, model._kernels.F
+        for name, kernel in [("P", P), ("F", F)]:
+            totals[name] += (kernel.rdot(v) * w).sum(0)
+    return pd.DataFrame(totals, states).rename_axis(columns="kernel")

@@ -84,3 +84,33 @@ def reproductive_value(model: Model) -> pd.Series:
     It is scaled so that the mean over the stable structure is 1.
     """
     return pd.Series(eigenvectors(solve(model))[0], model.states, name="reproductive_value")
+
+
+def stable_means(model: Model) -> pd.Series:
+    """Means over the stable structure.
+
+    Returns
+    -------
+    Series
+        ``survival`` and ``recruitment`` for each individual, which sum to lambda. Then, if the
+        model has them, the mean ``age`` (the pooled last age counts as its first year), and
+        ``trait`` and ``trait_sd`` among the stages that have one.
+
+    Examples
+    --------
+    >>> ipm.stable_means(ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0,
+    0]])).round(6).tolist() [0.5, 0.5]
+    """
+    shares, kernels = stable_structure(model), model._kernels
+    w, states = shares.to_numpy(), shares.index
+    means = {"survival": kernels.P.column_sums @ w, "recruitment": kernels.F.column_sums @ w}
+    if isinstance(model, IPM) and model._cycle.space.ages:
+        means["age"] = states.get_level_values("age").to_numpy() @ w
+    if isinstance(model, IPM) and model.trait:
+        z = states.get_level_values(model.trait.name).to_numpy()
+        z, w = z[~np.isnan(z)], w[~np.isnan(z)]
+        if not w.any():
+            raise ModelError("In the long run nobody is in a stage that has the trait.")
+        means["trait"] = np.average(z, weights=w)
+        means["trait_sd"] = np.sqrt(np.average((z - means["trait"]) ** 2, weights=w))
+    return pd.Series(means, name="stable_means")

@@ -17,6 +17,7 @@ import pandas as pd
 
 from ipmbook._checks import fits_in_memory, one_of
 from ipmbook.analysis import gradients
+from ipmbook.analysis.classes import By, sum_by
 from ipmbook.analysis.gradients import Batch
 from ipmbook.analysis.growth import eigenvectors, solve
 from ipmbook.analysis.stochastic import StochasticGrowth
@@ -26,7 +27,11 @@ from ipmbook.model.operators import Operator
 
 
 def sensitivity(
-    model: Model | StochasticGrowth, to: str | None = None, *, part: str = "total"
+    model: Model | StochasticGrowth,
+    to: str | None = None,
+    *,
+    part: str = "total",
+    by: By | None = None,
 ) -> pd.Series | pd.DataFrame:
     """The change in lambda for a unit change in each parameter, rate or matrix entry.
 
@@ -39,6 +44,9 @@ def sensitivity(
     part : {"total", "mean", "sd"}
         For rates in a random environment: change each year's value, only the mean over years, or
         only the year-to-year standard deviation.
+    by : str, list or dict, optional
+        Sum a table over states by ``"age"``, ``"stage"`` or the trait's name. A dict gives the
+        values at which classes start: ``{"age": [0, 1, 7]}``.
 
     Returns
     -------
@@ -55,17 +63,24 @@ def sensitivity(
     array([[0.333, 0.333],
            [0.667, 0.667]])
     """
-    return _perturb(model, to, part, proportional=False)
+    return _perturb(model, to, part, by, proportional=False)
 
 
 def elasticity(
-    model: Model | StochasticGrowth, to: str | None = None, *, part: str = "total"
+    model: Model | StochasticGrowth,
+    to: str | None = None,
+    *,
+    part: str = "total",
+    by: By | None = None,
 ) -> pd.Series | pd.DataFrame:
     """The proportional change in lambda for a proportional change: d log lambda / d log x.
 
     The arguments and results are those of `sensitivity`. Elasticities to matrix entries sum to 1,
     and a rate's ``"mean"`` and ``"sd"`` parts sum to its ``"total"``. An elasticity to a
     coefficient or to a transition's mean depends on the scale and origin of the trait.
+
+    There is one more choice, ``to="kernels"``: states by ``P`` and ``F``, the elasticity to all the
+    survival, or all the reproduction, of the individuals in that state. It needs no dense matrix.
 
     Examples
     --------
@@ -76,16 +91,18 @@ def elasticity(
     state
     0           1.0     0.6
     """
-    return _perturb(model, to, part, proportional=True)
+    return _perturb(model, to, part, by, proportional=True)
 
 
 def _perturb(
-    subject: Model | StochasticGrowth, to: str | None, part: str, proportional: bool
+    subject: Model | StochasticGrowth, to: str | None, part: str, by: By | None, proportional: bool
 ) -> pd.Series | pd.DataFrame:
     run = subject._run if isinstance(subject, StochasticGrowth) else None
     model = subject._run.model if isinstance(subject, StochasticGrowth) else subject
     to = ("parameters" if isinstance(model, IPM) else "matrix") if to is None else to
-    one_of(to, ["parameters", "rates", "matrix"], "to")
+    one_of(to, ["parameters", "rates", "matrix", *["kernels"] * proportional], "to")
+    if by is not None and to not in ("rates", "kernels"):
+        raise ModelError("by sums over states, so it needs to='rates' or to='kernels'.")
     if one_of(part, ["total", "mean", "sd"], "part") != "total" and (to != "rates" or not run):
         raise ModelError("part needs to='rates' and a result of stochastic_growth.")
 
@@ -107,8 +124,11 @@ def _perturb(
         result = gradients.to_parameters(batches, proportional)
     elif to == "rates":
         result = gradients.to_rates(batches, proportional, part)
+    elif to == "kernels":
+        result = gradients.to_kernels(batches, model.states)
     else:
         result = _to_matrix(pairs, model.states, proportional)
+    result = result if by is None else sum_by(result, by)
     result = result if proportional else result * rate
     name = "elasticity" if proportional else "sensitivity"
     result.attrs.update(measure=name, to=to)

@@ -32,11 +32,11 @@ class Counts:
     table : DataFrame
         Its columns say what was recorded:
 
-        ========================================  ============================================
-        ``year``, ``count``                       totals
-        ``year``, ``lower``, ``upper``, ``count`` numbers in classes that cover the trait
-        ``year`` and the trait                    one row for each individual, or with ``count``
-        ========================================  ============================================
+        =========================================  ============================================
+        ``year``, ``count``                        totals
+        ``year``, ``lower``, ``upper``, ``count``  numbers in classes that cover the trait
+        ``year`` and the trait                     one row for each individual, or with ``count``
+        =========================================  ============================================
 
         A column ``stage`` counts stages apart. A year that is absent, or whose count is missing,
         was not surveyed. An individual with a missing trait adds to the total alone.

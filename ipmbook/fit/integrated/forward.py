@@ -136,5 +136,7 @@ def forecast(
             )
         if counts.get("demographic"):
             covariance = branching_covariance(cycle, rates, n[:, t])
-            n[:, t + 1] = draw_numbers(n[:, t + 1], covariance, rng.standard_normal(n[:, t].shape))
+            drawn = draw_numbers(n[:, t + 1], covariance, rng.standard_normal(n[:, t].shape))
+            # Rounding at random keeps the mean, and lets a population die out.
+            n[:, t + 1] = np.floor(drawn + rng.random(drawn.shape))
     return Forecast(space, index, years, n, totals)

@@ -184,10 +184,10 @@ def _yearly(adults: Any, juveniles: Any, young: Any, old: Any) -> dict[str, np.n
         }
 
 
-def _by_step(columns: Mapping[str, Mapping[str, np.ndarray]]) -> pd.DataFrame:
-    quantities = list(next(iter(columns.values())))
-    index = pd.MultiIndex.from_product([quantities, YEARS.e], names=["quantity", "year"])
-    return pd.DataFrame({k: np.concatenate(list(v.values())) for k, v in columns.items()}, index)
+def _by_step(rates: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Rows by quantity and year, and a column for each draw."""
+    index = pd.MultiIndex.from_product([list(rates), YEARS.e], names=["quantity", "year"])
+    return pd.DataFrame(np.hstack(list(rates.values())).T, index)
 
 
 def forecast(posterior: ipm.Posterior, seed: Seed = None, draws: int | None = None) -> pd.DataFrame:
@@ -197,14 +197,9 @@ def forecast(posterior: ipm.Posterior, seed: Seed = None, draws: int | None = No
     table = posterior.forecast(model, YEARS, initial=initial, draws=draws, seed=seed).draws
     names = ["N[adult]", "N[juvenile]", "survival[adult=0]", "survival[adult=1]"]
     rates = _yearly(*(table[name].to_numpy() for name in names))
-    limits = {name: np.quantile(values, [0.025, 0.975], axis=0) for name, values in rates.items()}
-    return _by_step(
-        {
-            "estimate": {name: values.mean(0) for name, values in rates.items()},
-            "lower": {name: pair[0] for name, pair in limits.items()},
-            "upper": {name: pair[1] for name, pair in limits.items()},
-        }
-    )
+    table = _by_step(rates).T
+    lower, upper = table.quantile([0.025, 0.975]).to_numpy()
+    return pd.DataFrame({"estimate": table.mean(), "lower": lower, "upper": upper})
 
 
 def realised(census: pd.DataFrame) -> pd.Series:
@@ -215,7 +210,7 @@ def realised(census: pd.DataFrame) -> pd.Series:
     if census.attrs.get("ended") == "limit":
         sizes.loc[census.year.max() + 1 :] = np.nan
     rates = _yearly(*sizes[[1, 0]].to_numpy().T, *cells["mean"].to_numpy()[:-1].T)
-    return _by_step({"true": rates})["true"]
+    return _by_step(rates)[0]
 
 
 class Results(NamedTuple):
