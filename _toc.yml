@@ -14,6 +14,8 @@ parts:
       - file: book/integrated-swallows
       - file: book/integrated-sheep
       - file: book/roe-deer
+      - file: book/null-model
+      - file: book/transients
   - caption: Reference
     chapters:
       - file: book/api

@@ -6,6 +6,7 @@ import socket
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import ipmbook
 
@@ -24,6 +25,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True, scope="session")
 def _docstring_names(doctest_namespace):
     doctest_namespace["ipm"] = ipmbook
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread():
+    """Each worker's linear algebra would otherwise fight the others' for the cores."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="session")

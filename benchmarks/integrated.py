@@ -106,7 +106,7 @@ def accuracy(founders: int) -> None:
 
     survivors = census[census.year < 10].pivot_table("survived", "year", "adult", "sum", 0)
     start = {
-        "first": founders,
+        "A": [founders, *[np.nan] * 10],
         "recruits": survivors[0],
         "survivors": survivors[1],
         "J": [np.nan, *sizes[0][1:]],
@@ -117,7 +117,7 @@ def accuracy(founders: int) -> None:
         "yr": birds.fledged.dropna(),
         "count": count,
     }
-    exact = jags("pop", data | {"founders": founders}, start, [*names, "A"], 400_000)[0].rename(
+    exact = jags("pop", data | {"founders": founders}, start, [*names, "A"], 150_000)[0].rename(
         names
     )
     label = f"filter, {sizes[1].min()} to {sizes[1].max()} adults"

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ipmbook import errors
+from ipmbook.analysis.collapse import collapse
 from ipmbook.analysis.environment import Environment
 from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_means, stable_structure
 from ipmbook.analysis.life_history import life_history, life_table
@@ -12,6 +13,7 @@ from ipmbook.analysis.projection import project
 from ipmbook.analysis.quality import contrast_quality, shift_quality
 from ipmbook.analysis.simulation import simulate
 from ipmbook.analysis.stochastic import StochasticGrowth, stochastic_growth
+from ipmbook.analysis.transients import transients
 from ipmbook.fit.bayes.entry import fit_joint
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.comparison import compare
@@ -20,6 +22,8 @@ from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.fit.regression import fit_rate, fit_transition
+from ipmbook.io.compadre import read_compadre
+from ipmbook.io.database import MatrixDatabase
 from ipmbook.model.ipm import IPM
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
@@ -38,6 +42,7 @@ __all__ = [
     "Fitted",
     "Forecast",
     "Latent",
+    "MatrixDatabase",
     "MatrixModel",
     "Posterior",
     "Rate",
@@ -45,6 +50,7 @@ __all__ = [
     "StochasticGrowth",
     "Trait",
     "Transition",
+    "collapse",
     "compare",
     "contrast_quality",
     "datasets",
@@ -58,6 +64,7 @@ __all__ = [
     "life_table",
     "plot",
     "project",
+    "read_compadre",
     "reproductive_value",
     "sensitivity",
     "shift_quality",
@@ -66,6 +73,7 @@ __all__ = [
     "stable_structure",
     "stochastic_growth",
     "studies",
+    "transients",
 ]
 
 

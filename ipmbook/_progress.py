@@ -16,3 +16,8 @@ def progress(items: Iterable[T], label: str, total: int | None = None) -> Iterab
 def ticker(label: str, total: int | None = None) -> tqdm:
     """The same bar, to be updated by hand."""
     return tqdm(desc=label, total=total, delay=2, leave=False)
+
+
+def notice(label: str) -> tqdm:
+    """A label that shows at once, for long work that cannot report how far it is."""
+    return tqdm(desc=label, bar_format="{desc}", leave=False)

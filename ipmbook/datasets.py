@@ -24,9 +24,12 @@ from ipmbook.errors import DataError, SyntheticDataWarning, _warn
 from ipmbook.io import birds, cache, stand_ins
 from ipmbook.io import soay as readers
 from ipmbook.io.cache import download, folder
+from ipmbook.io.compadre import read_compadre
+from ipmbook.io.database import MatrixDatabase
 
 __all__ = [
     "available",
+    "compadre",
     "download",
     "folder",
     "hoopoes",
@@ -58,15 +61,22 @@ _DATASETS: dict[str, tuple[str, Callable[[Path], Any], Callable[[int], Any]]] = 
 }
 
 
+_COMPADRE = "COMPADRE_v.4.0.1.RData"
+_FILES = {name: entry[0] for name, entry in _DATASETS.items()} | {"compadre": _COMPADRE}
+
+
+def _absent(file: str) -> str:
+    return f"{file} is not in {folder()}. Run ipmbook.datasets.download() to fetch it."
+
+
 def _load(name: str, source: str, seed: int) -> pd.DataFrame:
     file, read, invent = _DATASETS[name]
     one_of(source, ["auto", "real", "synthetic"], "source")
     path = None if source == "synthetic" else cache.find(file)
     if path is None and source != "synthetic":
-        absent = f"{file} is not in {folder()}. Run ipmbook.datasets.download() to fetch it."
         if source == "real":
-            raise DataError(absent)
-        _warn(f"These are synthetic data, a stand-in: {absent}", SyntheticDataWarning)
+            raise DataError(_absent(file))
+        _warn(f"These are synthetic data, a stand-in: {_absent(file)}", SyntheticDataWarning)
     tables = invent(seed) if path is None else read(path)
     table = (tables[name] if isinstance(tables, dict) else tables).copy()
     table.attrs["source"] = "synthetic" if path is None else "real"
@@ -134,6 +144,13 @@ def hoopoes(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("hoopoes", source, seed)
 
 
+def compadre() -> MatrixDatabase:
+    """Version 4.0.1 of the COMPADRE Plant Matrix Database. It has no stand-in."""
+    if (path := cache.find(_COMPADRE)) is None:
+        raise DataError(_absent(_COMPADRE))
+    return read_compadre(path)
+
+
 def published(name: str) -> pd.DataFrame:
     """Figures printed in a source paper.
 
@@ -141,6 +158,7 @@ def published(name: str) -> pd.DataFrame:
     ``"fung"``          Tables 3 and 4 of Fung et al. (2022): posterior means, 95% limits
     ``"roe_deer"``      Table 1 of Plard et al. (2015), as printed
     ``"rolph_aic"``     Tables 4.1 to 4.3 of Rolph (2021)
+    ``"rolph_pls"``     Tables 3.1 to 3.3 of Rolph (2021)
     ``"rolph_lives"``   Table 4.4 of Rolph (2021)
     ==================  ==================================================================
     """
@@ -170,8 +188,8 @@ class _Source(str):
         else:
             kind, title = "warning", "This page ran on synthetic data"
             text = (
-                f"Stand-ins took the place of {' and '.join(self.files)}. The results show the "
-                "method, and say nothing about real animals or agreement with any paper."
+                f"It did not have {' and '.join(self.files)}. The results show the method, and say "
+                "nothing about real populations or agreement with a paper's data."
             )
         return (
             f'<div class="admonition {kind}"><p class="admonition-title">{title}</p>'
@@ -185,7 +203,7 @@ def available(*names: str) -> str:
     Give it to each loader as `source`, so that real and synthetic tables are never mixed. In a
     notebook it shows as a notice of which it is.
     """
-    files = [_DATASETS[one_of(name, _DATASETS, "A dataset")][0] for name in names or _DATASETS]
+    files = [_FILES[one_of(name, _FILES, "A dataset")] for name in names or _FILES]
     source = _Source("real" if all(map(cache.find, files)) else "synthetic")
     source.files = list(dict.fromkeys(files))
     return source

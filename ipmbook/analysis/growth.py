@@ -98,8 +98,9 @@ def stable_means(model: Model) -> pd.Series:
 
     Examples
     --------
-    >>> ipm.stable_means(ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0,
-    0]])).round(6).tolist() [0.5, 0.5]
+    >>> plant = ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[0, 1], [0, 0]])
+    >>> ipm.stable_means(plant).round(6).tolist()
+    [0.5, 0.5]
     """
     shares, kernels = stable_structure(model), model._kernels
     w, states = shares.to_numpy(), shares.index

@@ -4,7 +4,7 @@ With the fundamental matrix :math:`N = (I - P)^{-1}` and a cohort :math:`c`, lif
 :math:`1^T N c`, and :math:`R_0` is the dominant eigenvalue of :math:`F N`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,22 +12,24 @@ import pandas as pd
 
 from ipmbook._checks import one_of, whole
 from ipmbook.analysis.cohort import Cohort
+from ipmbook.analysis.comparative import MEASURES, Comparative
 from ipmbook.analysis.growth import overlap
 from ipmbook.analysis.lifetime import Lifetime, lifetime
+from ipmbook.analysis.undefined import explain
+from ipmbook.analysis.walk import MOST_STEPS, walk
 from ipmbook.analysis.years import Models
-from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.operators import Operator
 from ipmbook.model.states import describe_state
 
-_MOST_AGES = 200_000
-_WHY_UNDEFINED = {
+_WHY_UNDEFINED = MEASURES | {
     "generation_time": "R0 is 0 or infinite, or growth does not come from reproduction",
     "parent_age": "the stable population has no births of any reproductive value",
     "cohort_generation_time": "the cohort's lifetime reproduction is 0 or infinite",
     "age_at_maturity": "no path leads from the start to breeding",
     "trait_at_death": "nobody dies in a stage with the trait",
-    "keyfitz_entropy": f"the cohort has not settled after {_MOST_AGES:,} years",
+    "keyfitz_entropy": f"the cohort has not settled after {MOST_STEPS:,} years",
 }
 
 
@@ -35,6 +37,7 @@ def life_history(
     model: Models,
     start: Any = None,
     *,
+    metrics: str | Sequence[str] | None = None,
     breeding: Any = None,
     entropy: str = "discrete",
     by_state: bool = False,
@@ -50,6 +53,8 @@ def life_history(
     start : int, str, array, Series or DataFrame, optional
         The cohort at its first census: a state's position, a stage's name, a distribution over the
         states, or a table of individuals. By default, the newborns of the stable population.
+    metrics : list or "all", optional
+        Which quantities to give, from both tables below. By default, those of the first.
     breeding : Rate, product of rates, dict of those by stage, or array, optional
         The chance of breeding in a year, such as ``survival * breeding``. By default an individual
         is mature on reaching any state with offspring, which in many IPMs is every state.
@@ -88,7 +93,26 @@ def life_history(
     ==========================  ================================================================
 
     The first three describe a stable population, so they are left out in a random environment and
-    `by_state`.
+    `by_state`. So are these, which comparative studies use. Here l and f are the cohort's
+    survivorship and fertility at age a, as in `life_table`.
+
+    ==========================  ================================================================
+    ``recruitment``             offspring for each individual of the stable population
+    ``progression``             the chance that a survivor moves to a larger trait value, or in a
+                                model without one to a later state; a mean over that population
+    ``retrogression``           the same for moving to a smaller or earlier one
+    ``demetrius_entropy``       -sum(p log p), for p in proportion to l f / lambda ** a: 0 if all
+                                reproduction is at one age
+    ``mature_life_expectancy``  censuses alive from that of first breeding on, for those who breed
+    ``mature_lifespan``         all their censuses, from the start
+    ``mature_log_ratio``        log(life_expectancy / age_at_maturity), which often goes by the
+                                name of mature life expectancy
+    ``reproduction_gini``       the Gini index of f: 0 if it is equal at all ages
+    ``mortality_sd``            the standard deviation over ages of the chance of dying
+    ==========================  ================================================================
+
+    The last two use 100 evenly spaced ages, up to the last at which 1% of the cohort, or of its
+    reproduction, is left.
 
     Examples
     --------
@@ -104,15 +128,29 @@ def life_history(
     result: pd.Series | pd.DataFrame
     if by_state:
         values = _individual(cohort, life, expectancy, breeding, cohort.mean_by_state)
+        values = {key: values[key] for key in _chosen(metrics, list(values), [])}
         result = pd.DataFrame(values, cohort.model.states)
     else:
         born = cohort.start(start)
         values = {} if cohort.years else _generations(cohort.kernels, life)
         values |= _individual(cohort, life, expectancy, breeding, lambda x: born @ (x * (born > 0)))
-        values["keyfitz_entropy"] = _keyfitz(cohort.P, born, expectancy, entropy)
+        keys = _chosen(
+            metrics, [*values, "keyfitz_entropy"], [] if cohort.years else list(MEASURES)
+        )
+        if "keyfitz_entropy" in keys:
+            values["keyfitz_entropy"] = _keyfitz(cohort.P, born, expectancy, entropy)
+        more = Comparative(cohort, life, born, breeding, values)
+        values = {key: values[key] if key in values else getattr(more, key) for key in keys}
         result = pd.Series(values, dtype=float, name="life_history")
     result.attrs["undefined"] = _explain(values, cohort, life)
     return result
+
+
+def _chosen(metrics: str | Sequence[str] | None, usual: list[str], more: list[str]) -> list[str]:
+    if metrics is None or (isinstance(metrics, str) and metrics == "all"):
+        return usual if metrics is None else usual + more
+    names = [metrics] if isinstance(metrics, str) else metrics
+    return [one_of(name, usual + more, "A metric") for name in names]
 
 
 def _refuse_both(start: Any, by_state: bool) -> None:
@@ -178,21 +216,27 @@ def _keyfitz(P: Operator, born: np.ndarray, expectancy: np.ndarray, form: str) -
     if np.isinf(expectancy[born > 0]).any():
         return np.nan
     expectancy = np.where(np.isinf(expectancy), 0, expectancy)  # The cohort never gets there.
-    at_birth = float(expectancy @ born)
-    total, alive, shares = 0.0, 1.0, born
-    for _ in range(_MOST_AGES):
-        following = P.dot(shares)
-        survival, remaining = following.sum(), float(expectancy @ shares)
-        following = following / (survival or 1)
-        is_settled = survival == 0 or np.abs(following - shares).sum() < 1e-11
-        if is_settled or alive * remaining < 1e-13 * at_birth:
+    at_birth, total = float(expectancy @ born), 0.0
+
+    def sum_over(rows: np.ndarray) -> float:
+        rows = rows[rows.any(1)]
+        alive = rows.sum(1)
+        if form == "discrete":
+            return float((1 - rows @ P.column_sums / alive) @ (rows @ expectancy))
+        return float(-alive @ np.log(alive))
+
+    for rows in walk(P, born):
+        last, following = rows[-1], P.dot(rows[-1])
+        alive, remaining = last.sum(), float(expectancy @ last)
+        if remaining < 1e-13 * at_birth:
+            return (total + sum_over(rows)) / at_birth
+        survival = following.sum() / alive
+        if np.abs(following - survival * last).sum() <= 1e-11 * survival * alive:
             # From here survival is constant, and the sums over later ages are geometric.
-            if form == "discrete":
-                return (total + alive * remaining) / at_birth
-            decay = survival * np.log(survival or 1) * remaining
-            return float(total - alive * remaining * (np.log(alive) + decay)) / at_birth
-        total += alive * ((1 - survival) * remaining if form == "discrete" else -np.log(alive))
-        alive, shares = alive * survival, following
+            decay = survival * np.log(survival or 1) * remaining / alive
+            tail = remaining if form == "discrete" else -remaining * (np.log(alive) + decay)
+            return float(total + sum_over(rows[:-1]) + tail) / at_birth
+        total += sum_over(rows)
     return np.nan
 
 
@@ -202,18 +246,15 @@ def _explain(values: dict[str, Any], cohort: Cohort, life: Lifetime) -> dict[str
         states = cohort.model.states
         state = describe_state(states, int(np.argmax(life.immortal)) % len(states))
         immortality = f"{state} is immortal, with survival of 1 or more"
-    is_endless = np.isinf(values["life_expectancy"]).any()
     reasons = {}
     for key, value in values.items():
-        if np.isinf(value).any() or (is_endless and key == "keyfitz_entropy"):
+        if np.isinf(value).any() or (
+            life.immortal.any() and key == "keyfitz_entropy" and np.isnan(value)
+        ):
             reasons[key] = immortality
         elif np.isnan(value).any():
             reasons[key] = _WHY_UNDEFINED[key]
-    if reasons:
-        grouped = {why: [k for k in reasons if reasons[k] == why] for why in reasons.values()}
-        text = "; ".join(f"{', '.join(keys)} ({why})" for why, keys in grouped.items())
-        _warn(f"Infinite or undefined: {text}.", UndefinedWarning)
-    return reasons
+    return explain(reasons)
 
 
 def life_table(

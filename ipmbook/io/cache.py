@@ -26,14 +26,14 @@ def registry() -> dict[str, dict[str, str]]:
     return tomllib.loads(bundled("registry.toml").read_text(encoding="utf-8"))
 
 
-def _cache() -> Path:
+def user_cache() -> Path:
     return platformdirs.user_cache_path("ipmbook")
 
 
 def folder() -> Path:
     """The folder of real data: that in ``IPMBOOK_DATA`` if it is set, or else the user's cache."""
     chosen = os.environ.get("IPMBOOK_DATA")
-    return Path(chosen).expanduser() if chosen else _cache()
+    return Path(chosen).expanduser() if chosen else user_cache()
 
 
 def find(name: str) -> Path | None:
@@ -74,7 +74,7 @@ def download(files: str | Sequence[str] | None = None, *, mirror: str | None = N
     failures = []
     for name in names:
         # A damaged file in the cache is replaced. One in the user's own folder is theirs to move.
-        if folder() != _cache() and find(name):
+        if folder() != user_cache() and find(name):
             continue
         entry = registry()[name]
         url = f"{mirror.rstrip('/')}/{name}" if mirror else entry["url"]

@@ -18,20 +18,34 @@ _RESIDUAL = 1e-9
 _LAST_RESORT_STATES = 2500  # A dense solution takes seconds at this size.
 
 
+def reachable(matrix: np.ndarray) -> np.ndarray:
+    """Entry (i, j) says whether state j leads to state i, in any number of steps from 0."""
+    reach = np.sign(matrix + np.eye(len(matrix)))
+    for _ in range(len(matrix).bit_length()):
+        reach = np.sign(reach @ reach)
+    return np.asarray(reach > 0)
+
+
 def class_radii(matrix: np.ndarray) -> np.ndarray:
     """For each state, the spectral radius of the class of states that it communicates with."""
     return _classes(matrix)[1]
 
 
-def _classes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.sparse.csgraph import connected_components
+def _classes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each state's class and that class's spectral radius, and all the eigenvalues."""
+    if len(matrix) <= 32:  # SciPy's checks of its input would take longer than this.
+        reach = reachable(matrix)
+        labels = (reach & reach.T).argmax(0)
+    else:
+        from scipy.sparse.csgraph import connected_components
 
-    labels = connected_components(matrix > 0, connection="strong")[1]
-    radii = np.diag(matrix).copy()
+        labels = connected_components(matrix > 0, connection="strong")[1]
+    radii, roots = np.diag(matrix).copy(), np.diag(matrix).astype(complex)
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = labels == label
-        radii[members] = np.linalg.eigvals(matrix[np.ix_(members, members)]).real.max()
-    return labels, radii
+        roots[members] = np.linalg.eigvals(matrix[np.ix_(members, members)])
+        radii[members] = roots[members].real.max()
+    return labels, radii, roots
 
 
 class Perron:
@@ -40,13 +54,14 @@ class Perron:
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
         self.is_repeated = False  # Known only for a matrix that is solved directly.
+        self._roots: np.ndarray | None = None  # Likewise.
         pair = _arnoldi(operator) if operator.size > DENSE_STATES else None
         self._is_direct = pair is None
         if pair is not None:
             self.root, self.right = pair
             return
         # Class by class the root is simple, and so is found to full precision.
-        labels, radii = _classes(self._matrix())
+        labels, radii, self._roots = _classes(self._matrix())
         self.root = float(radii.max())
         self.is_repeated = len(set(labels[radii >= self.root * (1 - 1e-11)])) > 1
 
@@ -58,6 +73,15 @@ class Perron:
                 "newborns can reach breeding, or use fewer states so that it is solved directly."
             )
         return self._operator.matrix
+
+    @cached_property
+    def second(self) -> float:
+        """The size of the second largest eigenvalue, or 0 if it is only rounding."""
+        roots = _largest_roots(self._operator) if self._roots is None else self._roots
+        if roots is None:
+            roots = _classes(self._matrix())[2]
+        second = float(np.sort(np.abs(np.append(roots, 0)))[-2])
+        return second if second > 1e-13 * self.root else 0.0
 
     @cached_property
     def right(self) -> np.ndarray:
@@ -99,6 +123,17 @@ def _inverse_iteration(matrix: np.ndarray, root: float) -> np.ndarray:
         f"No eigenvector for the growth rate {root:.6g} passed its check. The matrix is too badly "
         "scaled; look for entries that differ by hundreds of orders of magnitude."
     )
+
+
+def _largest_roots(operator: Operator) -> np.ndarray | None:
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    linear = LinearOperator((operator.size,) * 2, operator.dot, dtype=float)
+    start = np.random.default_rng(0).random(operator.size)  # An even start can miss a root.
+    try:
+        return np.asarray(eigs(linear, 4, v0=start, ncv=60, maxiter=100, tol=1e-11)[0])
+    except ArpackError:
+        return None
 
 
 def _arnoldi(operator: Operator) -> tuple[float, np.ndarray] | None:

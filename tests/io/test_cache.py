@@ -61,7 +61,7 @@ def test_a_changed_file_in_the_users_folder_is_never_overwritten(server, tmp_pat
 
 def test_a_damaged_file_in_the_cache_is_replaced(server, tmp_path, monkeypatch):
     monkeypatch.delenv("IPMBOOK_DATA")
-    monkeypatch.setattr(cache, "_cache", lambda: tmp_path)
+    monkeypatch.setattr(cache, "user_cache", lambda: tmp_path)
     (tmp_path / "a.csv").write_bytes(b"damaged")
     assert datasets.download()[0].read_bytes() == BODY
 

@@ -1,0 +1,126 @@
+"""Reads COMPADRE and COMADRE, and caches what it has parsed.
+
+The cache is an .npz file named by the source's checksum. It is only ever a short cut: one that is
+missing, damaged or cannot be written costs time and nothing else.
+"""
+
+import contextlib
+import hashlib
+import json
+import os
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._progress import notice
+from ipmbook.errors import DataError
+from ipmbook.io import cache
+from ipmbook.io.database import PARTS, Entry, MatrixDatabase
+from ipmbook.io.r_objects import read_r
+
+Parsed = tuple[dict[str, Any], np.ndarray]  # what JSON can hold, and every matrix entry
+
+
+def _is_database(item: Any) -> bool:
+    if not isinstance(item, dict):
+        return False
+    return {"metadata", "mat"} <= set(item) or (
+        isinstance(item.get("data"), dict) and "mat" in item["data"]
+    )
+
+
+def _listed(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray):
+        return list(values.tolist())
+    return list(values.values() if isinstance(values, dict) else values)
+
+
+def _parse(contents: bytes, path: Path) -> Parsed:
+    with notice(f"Parsing {path.name}, once"):
+        objects = read_r(contents, path)
+    found = list(
+        filter(_is_database, [objects, *(objects.values() if isinstance(objects, dict) else ())])
+    )
+    if len(found) != 1:
+        raise DataError(
+            f"{path} holds {len(found)} matrix databases, and must hold one: a list with metadata "
+            "and mat, or a CompadreDB."
+        )
+    database = found[0]
+    columns = dict(database.get("metadata") or database["data"])
+    matrices = _listed(columns.pop("mat") if "mat" in columns else database["mat"])
+    classes = _listed(database.get("matrixClass") or [{}] * len(matrices))
+    metadata = {name: _listed(values) for name, values in columns.items() if values is not None}
+    if {len(classes), *map(len, metadata.values())} != {len(matrices)}:
+        raise DataError(f"{path} has {len(matrices)} matrices, but not as many rows of metadata.")
+    entries, sizes, stages = [np.zeros(0)], [], []
+    for row, (matrix, own) in enumerate(zip(matrices, classes, strict=True)):
+        parts: list[Any] = [
+            matrix.get(f"mat{part}") if isinstance(matrix, dict) else None for part in PARTS
+        ]
+        size = len(parts[0]) if isinstance(parts[0], np.ndarray) else 0
+        if any(not isinstance(x, np.ndarray) or x.shape != (size, size) for x in parts):
+            raise DataError(f"In {path}, row {row} lacks four square matrices of one size.")
+        entries.append(np.ravel(parts))
+        sizes.append(size)
+        stages.append(
+            {name: _listed(x) for name, x in dict(matrix.get("matrixClass") or own).items()}
+        )
+    version = {
+        name: next(iter(_listed(x)), None)
+        for name, x in dict(database.get("version") or {}).items()
+        if x is not None
+    }
+    return {
+        "metadata": metadata,
+        "sizes": sizes,
+        "stages": stages,
+        "version": version,
+    }, np.concatenate(entries)
+
+
+def _cached(contents: bytes, path: Path) -> Parsed:
+    file = cache.user_cache() / f"matrices-1-{hashlib.sha256(contents).hexdigest()}.npz"
+    failures = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
+    with contextlib.suppress(*failures), file.open("rb") as stream, np.load(stream) as saved:
+        return json.loads(saved["described"].tobytes()), saved["entries"]
+    described, entries = _parse(contents, path)
+    with contextlib.suppress(OSError):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
+            text = np.frombuffer(json.dumps(described).encode(), np.uint8)
+            np.savez(new := Path(folder, file.name), described=text, entries=entries)
+            os.replace(new, file)
+    return described, entries
+
+
+def read_compadre(path: str | os.PathLike[str]) -> MatrixDatabase:
+    """Read COMPADRE or COMADRE from an R data file, in the list form or as a CompadreDB.
+
+    The first reading of a whole database takes about half a minute. It is then kept in the user's
+    cache, by the file's checksum.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        plants = ipm.read_compadre("COMPADRE_v.4.0.1.RData")
+        trees = plants.filter(lambda t: (t.OrganismType == "Tree") & ~t.missing)
+        trees.mean("SpeciesAccepted").map(ipm.life_history)
+    """
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {path}.")
+    described, entries = _cached(path.read_bytes(), path)
+    sizes = np.array(described["sizes"], int)
+    pieces = np.split(entries, np.cumsum(len(PARTS) * sizes**2))
+    held = [
+        Entry(piece.reshape(len(PARTS), size, size), stages)
+        for piece, size, stages in zip(pieces, sizes, described["stages"], strict=False)
+    ]
+    metadata = pd.DataFrame(described["metadata"], pd.RangeIndex(len(held), name="row"))
+    return MatrixDatabase._of(metadata, dict(enumerate(held)), described["version"])

@@ -1,0 +1,75 @@
+"""R data files as plain lists, dicts and arrays. Nothing in a file is run.
+
+rdata parses the file. Its own conversion makes a labelled array of every matrix and a DataFrame of
+every table, which for a database of small matrices takes longer than all the rest.
+"""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ipmbook.errors import DataError
+
+_LATIN_1 = 1 << 2  # in the flags of a string
+
+
+def _target(node: Any) -> Any:
+    while node.info.type.name == "REF":
+        node = node.referenced_object
+    return node
+
+
+def _text(node: Any) -> str | None:
+    if node.value is None:
+        return None
+    try:
+        return str(node.value.decode("cp1252" if node.info.gp & _LATIN_1 else "utf-8"))
+    except UnicodeDecodeError:  # An old file may not say what its encoding is.
+        return str(node.value.decode("latin-1"))
+
+
+def _pairs(node: Any) -> dict[str, Any]:
+    found = {}
+    while node is not None and node.info.type.name == "LIST":
+        found[str(_text(_target(node.tag).value))], node = node.value
+    return found
+
+
+def _plain(node: Any) -> Any:
+    """A named list, data frame or S4 object is a dict. A factor is its labels."""
+    node = _target(node)
+    kind, attributes = node.info.type.name, _pairs(node.attributes)
+    if kind in ("LIST", "S4"):
+        return {name: _plain(x) for name, x in (_pairs(node) or attributes).items()}
+    if kind == "VEC":
+        items = list(map(_plain, node.value))
+        names = _plain(attributes["names"]) if "names" in attributes else []
+        return dict(zip(names, items, strict=True)) if len(set(names)) == len(items) > 0 else items
+    if kind == "STR":
+        return list(map(_text, node.value))
+    if kind not in ("REAL", "INT", "LGL"):
+        return None
+    values = np.ma.filled(node.value.astype(float), np.nan)
+    values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, and would warn in every sum.
+    if "levels" in attributes:
+        labels = [None, *_plain(attributes["levels"])]
+        return [labels[int(code)] for code in np.nan_to_num(values)]
+    return values.reshape(attributes["dim"].value, order="F") if "dim" in attributes else values
+
+
+def read_r(contents: bytes, path: Path) -> Any:
+    """The objects of an .RData file by name, or the one object of an .rds file."""
+    import rdata  # It brings xarray, which is slow to import.
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They are about the file's extension.
+            return _plain(rdata.parser.parse_data(contents).object)
+    except (
+        Exception
+    ) as error:  # The parser has no error of its own, and a cut file raises any kind.
+        raise DataError(
+            f"{path} is not an R data file, or is damaged or cut short ({type(error).__name__}). "
+            "Download it again."
+        ) from error

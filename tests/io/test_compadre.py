@@ -1,0 +1,145 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ipmbook as ipm
+from ipmbook.errors import DataError, ModelError, UndefinedWarning
+from ipmbook.io import cache, compadre
+
+FILES = Path(__file__).with_name("files")
+
+
+@pytest.fixture
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "user_cache", lambda: tmp_path / "cache")
+    return tmp_path / "cache"
+
+
+@pytest.fixture(params=["list.RData", "s4.RData", "s4.rds"])
+def small(request, own_cache):
+    return ipm.read_compadre(FILES / request.param)
+
+
+def test_every_form_gives_the_same_database(small):
+    assert len(small) == 5 and small.version == {"Version": "0.0.1"}
+    assert small.metadata.Authors.fillna("").tolist() == ["Muñoz", "Dvořák", "", "<b>", "1 + 1"]
+    assert small.metadata.OrganismType.fillna("").tolist() == ["Herb", "Herb", "Annual", "", "Herb"]
+    np.testing.assert_array_equal(small.metadata.StudyDuration, [4, np.nan, 2, 3, 4])
+    np.testing.assert_array_equal(small[1].P, [[0.2, 0], [0.3, 0.7]])
+    np.testing.assert_array_equal(small[1].F, [[0, 3], [0, 0.1]])
+    assert (
+        list(small[4].states)
+        == small.stages(4).MatrixClassAuthor.tolist()
+        == ["seed", "adult", "old"]
+    )
+    with pytest.raises(ModelError, match=r"F\[0, 1\].*missing"):
+        small[3]
+
+
+def test_flags(small):
+    expected = {
+        "missing": [3],
+        "clonal": [1],
+        "survival_above_1": [3],
+        "reducible": [4],
+        "imprimitive": [2, 4],
+        "non_ergodic": [4],
+    }
+    assert {name: list(small.filter(flag)) for name, flag in small.flags.items()} == expected
+
+
+def test_filters_and_means(small):
+    means = small.filter(lambda t: t.OrganismType == "Herb").mean("SpeciesAccepted")
+    assert means.metadata.matrices.tolist() == [2, 1]
+    np.testing.assert_allclose(means[0].K, (small[0].K + small[1].K) / 2)
+    assert pd.isna(means.metadata.Authors[0]) and means.metadata.OrganismType[0] == "Herb"
+    assert len(small.filter([False] * 5).mean("SpeciesAccepted")) == 0
+    for wrong in ["missing", [0, 1, 2, 3, 4], [True]]:
+        with pytest.raises(ModelError, match="truth value"):
+            small.filter(wrong)
+
+
+def test_map_gives_values_or_reasons(small):
+    with pytest.warns(UndefinedWarning, match="2 of 5"):
+        table = small.map(ipm.transients)
+    assert table.damping_ratio[0] == pytest.approx(2)
+    assert "no single structure" in table.note[2] and "missing" in table.note[3]
+
+
+def test_the_cache_is_used_and_mends_itself(own_cache, monkeypatch):
+    first = ipm.read_compadre(FILES / "list.RData")
+    (file,) = own_cache.iterdir()
+    for damage in [b"", file.read_bytes()[:300]]:
+        file.write_bytes(damage)
+        pd.testing.assert_frame_equal(
+            ipm.read_compadre(FILES / "list.RData").metadata, first.metadata
+        )
+    monkeypatch.setattr(compadre, "read_r", None)
+    np.testing.assert_array_equal(ipm.read_compadre(FILES / "list.RData")[4].K, first[4].K)
+
+
+def test_a_cache_that_cannot_be_written_costs_nothing(own_cache):
+    own_cache.write_text("a file in its place")
+    assert len(ipm.read_compadre(FILES / "list.RData")) == 5
+
+
+def test_other_files_are_refused(own_cache, tmp_path):
+    for contents in [b"", b"a,b\n1,2\n", (FILES / "list.RData").read_bytes()[:200]]:
+        (path := tmp_path / "bad.RData").write_bytes(contents)
+        with pytest.raises(DataError, match="not an R data file"):
+            ipm.read_compadre(path)
+    with pytest.raises(DataError, match="0 matrix databases"):
+        ipm.read_compadre(FILES / "other.RData")
+
+
+@pytest.fixture(scope="module")
+def plants(real):
+    return real.compadre()
+
+
+def test_the_real_database_has_its_known_faults(plants):
+    assert len(plants) == 7024
+    # The known counts are of gaps in U or F, and of survival above 1 by more than 1e-5.
+    gaps, high = (
+        map(plants.matrices, plants.filter(plants.flags[x]))
+        for x in ["missing", "survival_above_1"]
+    )
+    assert sum(np.isnan(m["U"] + m["F"]).any() for m in gaps) == 309
+    assert sum((m["U"].sum(0) > 1 + 1e-5).any() for m in high) == 640
+    assert plants.metadata.Authors.str.contains("Araújo").any()
+
+
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.UndefinedWarning")
+def test_agreement_with_rage_and_popdemo(plants):
+    if not (folder := os.environ.get("IPMBOOK_REFERENCE")):
+        pytest.skip("needs compadre_metrics.csv in IPMBOOK_REFERENCE")
+    expected = pd.read_csv(Path(folder, "compadre_metrics.csv"), index_col="row")
+
+    def measures(model):
+        own = {
+            "stages": len(model.states),
+            "growth_rate": ipm.growth_rate(model),
+            "stable_first": ipm.stable_structure(model).iloc[0],
+            "elasticity_reproduction": ipm.elasticity(model, "kernels").F.sum(),
+        }
+        first = ipm.life_history(model, 0).add_suffix("_first")
+        return own | dict(pd.concat([ipm.life_history(model), first, ipm.transients(model)]))
+
+    found = plants.filter(plants.metadata.index.isin(expected.index)).map(measures)
+    assert len(expected) == 393
+    pd.testing.assert_frame_equal(
+        found[expected.columns], expected, check_dtype=False, rtol=1e-5, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("analysis", [lambda m: ipm.life_history(m, metrics="all"), ipm.transients])
+def test_every_matrix_gives_values_or_a_reason(plants, analysis):
+    with pytest.warns(UndefinedWarning, match="have a note"):
+        table = plants.map(analysis)
+    is_empty = table.drop(columns="note").isna().all(axis=1)
+    assert table.note[is_empty].str.contains("missing|negative|growth rate is 0").all()
+    for name, values in table[~is_empty].drop(columns="note").items():
+        assert table.note[values.index[~np.isfinite(values)]].str.contains(name).all()
