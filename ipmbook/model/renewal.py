@@ -16,32 +16,46 @@ from ipmbook.errors import ConvergenceError
 Vectors = Sequence[np.ndarray]
 
 
-def renewal_growth_rate(blocks: Sequence[Vectors], newborns: Vectors, fertility: Vectors) -> float:
+def _moments(
+    blocks: Sequence[Vectors], newborns: Vectors, fertility: Vectors, rate: float
+) -> list[float] | None:
+    """f (rate - P)^-k c for k = 1, 2, 3; or None if `rate` is below P's own growth rate."""
+    solved: list[np.ndarray] = []
+    total = 0.0
+    for row, born, weights in zip(blocks, newborns, fertility, strict=True):
+        system = np.negative(row[-1], order="F")
+        system.T.flat[:: len(system) + 1] += rate
+        factors, pivots, _ = dgetrf(system, overwrite_a=True)
+        x = np.zeros((3, len(born)))
+        for block, earlier in zip(row, solved, strict=False):
+            x += earlier.dot(block.T)
+        for power in x:
+            power[:] = born = dgetrs(factors, pivots, power + born)[0]
+        if (least := x[0].min()) < 0 and least < -1e-9 * x[0].max():
+            return None
+        solved.append(x)
+        total += x.dot(weights)
+    return list(map(float, np.asarray(total)))
+
+
+def renewal_growth_rate(
+    blocks: Sequence[Vectors], newborns: Vectors, fertility: Vectors
+) -> tuple[float, bool]:
     """For a P of stages that are never returned to: ``blocks[i][j]`` leads from j to i, for j <= i.
 
-    Survival must be below 1. `newborns` and `fertility` have a vector for each stage.
+    Survival must be below 1. `newborns` and `fertility` have a vector for each stage. Gives the
+    rate, and whether it is a root of R. If not, it is the rate at which P alone declines, which
+    births are too few to raise.
     """
     rate, low, high = 1.0, 0.0, math.inf
     for _ in range(200):
-        factors = []
-        for row in blocks:
-            system = np.negative(row[-1], order="F")
-            system.reshape(-1, order="F")[:: len(system) + 1] += rate
-            factors.append(dgetrf(system, overwrite_a=True)[:2])
-        x, moments = list(newborns), []
-        for _ in range(3):
-            for i, row in enumerate(blocks):
-                x[i] = dgetrs(*factors[i], sum(map(np.dot, row[:i], x), x[i]))[0]
-            moments.append(float(sum(map(np.dot, fertility, x))))
-            # At or below P's own growth rate the series behind the inverse diverges.
-            if is_below := len(moments) == 1 and any(v.min() < -1e-9 * v.max() for v in x):
-                break
+        moments = _moments(blocks, newborns, fertility, rate)
         following = math.nan
-        if is_below or moments[0] > 1:
+        if moments is None or moments[0] > 1:
             low = rate
         else:
             high = rate
-        if not is_below and min(moments) > 0:
+        if moments is not None and min(moments) > 0:
             slope = moments[1] / moments[0]
             bend = max(2 * moments[2] / moments[0] / slope**2 - 1, 1e-6)  # 1 / k
             following = rate + math.expm1(min(bend * math.log(moments[0]), 50)) / (bend * slope)
@@ -49,9 +63,9 @@ def renewal_growth_rate(blocks: Sequence[Vectors], newborns: Vectors, fertility:
                 abs(following - rate) < 2e-3 * min(rate, 1 / slope)
                 or abs(following - rate) < 1e-9 * rate
             ):
-                return following
+                return following, True
         if high - low < 1e-9 * low:
-            return high
+            return high, False
         rate = (
             following
             if low < following < high

@@ -4,6 +4,7 @@ Plants are drawn with no trade-off among their parameters, on the one condition 
 grow nor decline fast. Their life histories are then analysed as a database's would be.
 """
 
+from ipmbook.studies.null_model.figures import draw_loadings
 from ipmbook.studies.null_model.measures import (
     CHAPTER_2,
     CHAPTER_3,
@@ -25,6 +26,7 @@ __all__ = [
     "accept",
     "bootstrap",
     "compadre_subset",
+    "draw_loadings",
     "impute",
     "life_cycle",
     "life_histories",

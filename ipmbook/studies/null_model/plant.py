@@ -1,5 +1,6 @@
 """The plant: immature or mature, with a size that is 0 at birth and tends to 1."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias
@@ -120,6 +121,53 @@ def matrix(p: Parameters, bins: int = 100, reach: float = 3.0) -> ipm.MatrixMode
     )
 
 
+@functools.lru_cache(maxsize=64)
+def _chebyshev(bins: int, nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes from -1 to 1, and the matrix that interpolates from them to an even mesh."""
+    points = np.polynomial.chebyshev.chebpts2(nodes)
+    at_nodes, on_mesh = (
+        np.polynomial.chebyshev.chebvander(x, nodes - 1) for x in (points, np.linspace(-1, 1, bins))
+    )
+    return points, on_mesh @ np.linalg.inv(at_nodes)
+
+
+def _compressed(p: Parameters, z: np.ndarray, nodes: int) -> _Blocks:
+    """Small blocks with the same renewal equation, read backwards in time: mature plants first.
+
+    A state is what a survivor of one of a few sizes can expect after she has grown. Growth blurs
+    that into a smooth function of size, which those few values give on the whole mesh. The last
+    state is the same for a newborn.
+    """
+    points, spread = _chebyshev(len(z), nodes)
+    sizes = z[0] + (points + 1) * (z[-1] - z[0]) / 2
+    landing = np.empty((nodes + 1, len(z)))
+    landing[:-1] = _normal(z, p["growth_pace"] * (sizes - 1) + 1, p["growth_sd"]).T
+    landing[-1] = _normal(z, 0.0, p["birth_sd"])
+    landing /= landing.sum(1, keepdims=True)
+    s, m = _survival(p, z), expit(_line(p, "maturity", z))
+    mature, immature = landing, landing.copy()
+    mature[-1] *= m
+    immature[-1] *= 1 - m
+    blocks = np.zeros((3, nodes + 1, nodes + 1))
+    for block, weights in zip(
+        blocks, [mature * s, immature * (s * m), immature * (s - s * m)], strict=True
+    ):
+        block[:, :-1] = weights @ spread
+    last = np.arange(nodes + 1) // nodes * 1.0
+    return _Blocks(
+        [[blocks[0]], [blocks[1], blocks[2]]], [mature @ _recruits(p, z), 0 * last], [last, last]
+    )
+
+
 def log_growth(p: Parameters, bins: int = 100, reach: float = 3.0) -> float:
-    """The log growth rate of `matrix`, from the renewal equation and without building it."""
-    return math.log(renewal_growth_rate(*_blocks(p, mesh(p, bins, reach).midpoints)))
+    """The log growth rate of `matrix`, to about 1e-8, without building it."""
+    z = mesh(p, bins, reach).midpoints
+    # Enough nodes for a bell curve of this width, tilted by the rise of seeds with size.
+    span = p["growth_pace"] * (z[-1] - z[0]) / 2
+    nodes = 4 * math.ceil((8 + span * (5 / p["growth_sd"] + 1.5 * p["seeds_slope"])) / 4)
+    is_root = False
+    if nodes < 0.7 * len(z):
+        rate, is_root = renewal_growth_rate(*_compressed(p, z, nodes))
+    if not is_root:  # An error of interpolation can pass for a diverging series.
+        rate, _ = renewal_growth_rate(*_blocks(p, z))
+    return math.log(rate)
