@@ -16,6 +16,9 @@ parts:
       - file: book/roe-deer
       - file: book/null-model
       - file: book/transients
+  - caption: How to
+    chapters:
+      - file: book/reading-a-census
   - caption: Reference
     chapters:
       - file: book/api

@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ipmbook import errors
+from ipmbook import census, errors
 from ipmbook.analysis.collapse import collapse
 from ipmbook.analysis.environment import Environment
 from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_means, stable_structure
@@ -24,6 +24,7 @@ from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.fit.regression import fit_rate, fit_transition
 from ipmbook.io.compadre import read_compadre
 from ipmbook.io.database import MatrixDatabase
+from ipmbook.io.reading import read_census
 from ipmbook.model.ipm import IPM
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
@@ -50,6 +51,7 @@ __all__ = [
     "StochasticGrowth",
     "Trait",
     "Transition",
+    "census",
     "collapse",
     "compare",
     "contrast_quality",
@@ -64,6 +66,7 @@ __all__ = [
     "life_table",
     "plot",
     "project",
+    "read_census",
     "read_compadre",
     "reproductive_value",
     "sensitivity",

@@ -14,6 +14,7 @@ __all__ = [
     "IpmbookWarning",
     "MeshWarning",
     "ModelError",
+    "ReadWarning",
     "SeparationError",
     "SurvivalWarning",
     "SyntheticDataWarning",
@@ -64,6 +65,10 @@ class UndefinedWarning(IpmbookWarning):
 
 class FitWarning(IpmbookWarning):
     """A fit has an answer, but one that needs care."""
+
+
+class ReadWarning(IpmbookWarning):
+    """A file was read, but in a way that is worth checking."""
 
 
 class SyntheticDataWarning(IpmbookWarning):

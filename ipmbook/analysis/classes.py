@@ -35,6 +35,8 @@ def sum_by(table: pd.DataFrame, by: By) -> pd.DataFrame:
     """States without the trait come under a missing label, so that nothing is lost."""
     levels = by if isinstance(by, Mapping) else dict.fromkeys([by] if isinstance(by, str) else by)
     keys, states = [], table.index
+    if not levels:
+        raise ModelError(f"by must name some of {listing(states.names)}.")
     for name, starts in levels.items():
         values = states.get_level_values(one_of(name, list(states.names), "by"))
         if starts is not None:

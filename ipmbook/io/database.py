@@ -78,6 +78,9 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
     _entries: dict[int, Entry]
     __eq__, __hash__ = object.__eq__, object.__hash__
 
+    def __init__(self) -> None:
+        raise ModelError("Use read_compadre to make a MatrixDatabase.")
+
     @classmethod
     def _of(
         cls, metadata: pd.DataFrame, entries: dict[int, Entry], version: dict[str, Any]
@@ -195,7 +198,7 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
                 except (ModelError, ConvergenceError) as error:
                     found, failure = {}, [error]
             name = getattr(analysis, "__name__", "").replace("<lambda>", "") or "value"
-            results.append({name: found} if np.isscalar(found) else dict(found.items()))
+            results.append({name: found} if np.isscalar(found) else pd.Series(found).to_dict())
             notes.append(
                 " ".join(dict.fromkeys(map(str, [*(w.message for w in caught), *failure])))
             )

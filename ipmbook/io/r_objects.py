@@ -53,6 +53,8 @@ def _plain(node: Any) -> Any:
         return None
     values = np.ma.filled(node.value.astype(float), np.nan)
     values[np.isnan(values)] = np.nan  # R's NA is a signalling NaN, and would warn in every sum.
+    if "class" in attributes and "Date" in _plain(attributes["class"]):
+        return [None if np.isnan(x) else str(np.datetime64(int(x), "D")) for x in values]
     if "levels" in attributes:
         labels = [None, *_plain(attributes["levels"])]
         return [labels[int(code)] for code in np.nan_to_num(values)]

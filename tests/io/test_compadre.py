@@ -66,6 +66,11 @@ def test_map_gives_values_or_reasons(small):
     with pytest.warns(UndefinedWarning, match="2 of 5"):
         table = small.map(ipm.transients)
     assert table.damping_ratio[0] == pytest.approx(2)
+    assert small.filter([True] + [False] * 4).map(lambda m: m.K.sum(0)).loc[0].tolist() == [
+        0.5,
+        1.5,
+        "",
+    ]
     assert "no single structure" in table.note[2] and "missing" in table.note[3]
 
 

@@ -20,7 +20,7 @@ from ipmbook.model.tables import (
     with_index_as_column,
 )
 
-WHAT = "the counts"
+WHAT = "the table of counts"
 
 
 @dataclass(frozen=True, eq=False)

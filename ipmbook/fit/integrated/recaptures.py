@@ -6,13 +6,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import listing, named, suggestion, whole
+from ipmbook._checks import fits_in_memory, listing, named, suggestion, whole
 from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.integrated.yearly import with_environment
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.tables import Table, as_table, column, refuse_rows, whole_numbers_in
 
-WHAT = "the recaptures"
+WHAT = "the table of recaptures"
 
 
 class Releases(NamedTuple):
@@ -71,9 +71,14 @@ class Recaptures(Frozen):
         """From captures in order of animal and year."""
         following = np.roll(releases.year.to_numpy(), -1) - years[0] - 1
         is_again = np.append(animal[1:] == animal[:-1], False)
-        return cls._of(
-            releases, np.eye(len(years))[np.where(is_again, following, -1)], years, *rates
+        fits_in_memory(
+            (20.0 * len(releases) + 1e3 * len(years)) * len(years),
+            f"Recaptures from {years[0]} to {years[-1]}",
+            "Check the years.",
         )
+        found = np.zeros((len(releases), len(years)))
+        found[np.arange(len(found)), np.where(is_again, following, -1)] = 1
+        return cls._of(releases, found, years, *rates)
 
     @classmethod
     def from_histories(

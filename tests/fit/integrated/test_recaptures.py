@@ -124,6 +124,8 @@ def test_bad_histories_name_the_row(table, message):
 
 
 def test_other_mistakes_are_named():
+    with pytest.raises(ModelError, match="Check the years"):
+        ipm.Recaptures.from_captures({"id": [1, 1, 2], "year": [2001, 2002, 200_300]})
     with pytest.raises(DataError, match="row 1.*before the years"):
         ipm.Recaptures.from_m_array({"year": [1, 2], 2: [3, 1], 3: [1, 2], "never": [5, 5]})
     with pytest.raises(DataError, match="row 1.*once for an animal"):

@@ -29,3 +29,9 @@ comadre <- new("CompadreDB", data = metadata, version = version)
 save(comadre, file = "s4.RData", compress = "xz")
 saveRDS(comadre, "s4.rds")
 save(version, file = "other.RData")
+
+census <- read.csv("../../../data/census_template.csv", colClasses = c(id = "character", site = "factor", alive = "integer"), encoding = "UTF-8")
+census$alive <- census$alive == 1
+save(census, file = "census.rda", compress = "bzip2")
+saveRDS(census, "census.rds")
+write.table(census, "census_table.txt")
