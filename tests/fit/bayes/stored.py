@@ -22,3 +22,33 @@ def fit(**options):
         seed=1,
         **options,
     )
+
+
+def life_cycle(rates):
+    return ipm.IPM(None, rates["survival"], rates["arrivals"])
+
+
+def fit_to_counts():
+    """The fit behind posterior_1_counts.nc."""
+    counts = {
+        "year": [1, 2, 3, 4, 2, 4],
+        "site": list("aaaabb"),
+        "count": [30, 34, None, 28, 50, 55],
+    }
+    rates = {
+        "survival": ("~ 1", "bernoulli"),
+        "recapture": ("~ 1", "bernoulli"),
+        "arrivals": ("~ 1", "poisson"),
+    }
+    return ipm.fit_joint(
+        None,
+        rates,
+        recaptures=ipm.Recaptures.from_m_array(
+            {"year": [1, 2], 2: [30, 0], 3: [8, 35], "never": [62, 65]}
+        ),
+        counts=ipm.Counts(counts, by="site", demographic=True),
+        model=life_cycle,
+        method="laplace",
+        draws=30,
+        seed=1,
+    )

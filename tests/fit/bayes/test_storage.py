@@ -42,6 +42,17 @@ def test_format_1_still_opens():
         np.testing.assert_allclose(loaded.rates[name].predict(stored.NEW), values)
 
 
+def test_format_1_with_counts_still_opens():
+    loaded = ipm.Posterior.load(FOLDER / "posterior_1_counts.nc")
+    expected = json.loads((FOLDER / "posterior_1_counts.json").read_text(encoding="utf-8"))[
+        "expected"
+    ]
+    np.testing.assert_allclose(loaded.predict_counts().expected, expected)
+    forecast = loaded.forecast(stored.life_cycle(loaded.rates), range(4, 6), population="b")
+    assert forecast.summary()["mean"]["N", 4] == pytest.approx(expected[-1])
+    assert list(loaded.check().index) == ["totals", "recaptures"]
+
+
 def test_a_failed_save_keeps_the_old_file(posterior, tmp_path, monkeypatch):
     def fail(self, path):
         Path(path).write_bytes(b"half")
