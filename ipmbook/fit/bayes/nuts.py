@@ -79,9 +79,9 @@ def _advance(
     return jax.lax.scan(one, state, length=_STEPS)
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=1)
 def _compiled(settings: Settings, form: Any) -> Any:
-    """A compiled sampler holds about 100 MB, so only those of the latest forms are kept."""
+    """A compiled sampler holds about 100 MB, so only that of the latest form is kept."""
     return jax.jit(functools.partial(_advance, settings))
 
 
