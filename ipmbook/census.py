@@ -91,7 +91,7 @@ def check(
     lives = lives[is_dated & (lives.who >= 0)]
     gap, is_dead = lives.groupby("who").year.diff(), lives.alive == 0
     died = lives.year.where(is_dead).groupby(lives.who).transform("min")
-    report(gap == 0, "duplicate", year, "this individual has another row for it")
+    report(gap == 0, "duplicate", year, "the individual has it twice")
     report(
         (lives.alive == 1) & (lives.year > died), "return from the dead", year, "it was dead before"
     )
