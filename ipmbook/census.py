@@ -13,7 +13,7 @@ import pandas as pd
 from ipmbook._checks import listing, one_of
 from ipmbook.errors import DataError
 from ipmbook.io.cache import bundled
-from ipmbook.model.tables import Table, as_table, column, require_column
+from ipmbook.model.tables import Table, as_floats, as_table, column, require_column
 
 __all__ = ["check", "from_long", "from_wide", "template"]
 
@@ -26,14 +26,13 @@ def template() -> Path:
     return bundled("census_template.csv")
 
 
-def _numbers(table: pd.DataFrame, name: str) -> np.ndarray:
-    return np.asarray(pd.to_numeric(column(table, name, _WHAT), errors="coerce"), dtype=float)
-
-
 def _lives(table: pd.DataFrame, id: str, year: str, alive: str | None) -> pd.DataFrame:
     """The rows in order of individual and year, labelled by position."""
-    lives = {"who": pd.factorize(column(table, id, _WHAT))[0], "year": _numbers(table, year)}
-    lives["alive"] = np.ones(len(table)) if alive is None else _numbers(table, alive)
+    lives = {
+        "who": pd.factorize(column(table, id, _WHAT))[0],
+        "year": as_floats(table, year, _WHAT),
+    }
+    lives["alive"] = np.ones(len(table)) if alive is None else as_floats(table, alive, _WHAT)
     return pd.DataFrame(lives).sort_values(["who", "year"], kind="stable")
 
 
@@ -85,7 +84,8 @@ def check(
         report(is_given & ~lives.alive.isin([0, 1]), "impossible value", alive, "it must be 0 or 1")
     for name, (low, high) in (limits or {}).items():
         is_outside = (
-            ~pd.Series(_numbers(table, name)).between(low, high) & table[name].notna().to_numpy()
+            ~pd.Series(as_floats(table, name, _WHAT)).between(low, high)
+            & table[name].notna().to_numpy()
         )
         report(is_outside, "impossible value", name, f"it must be from {low:g} to {high:g}")
     lives = lives[is_dated & (lives.who >= 0)]

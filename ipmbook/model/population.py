@@ -12,7 +12,7 @@ from ipmbook.errors import ModelError
 from ipmbook.model.design import positions
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
-from ipmbook.model.tables import column, refuse_rows, whole_numbers_in
+from ipmbook.model.tables import as_floats, column, refuse_rows, whole_numbers_in
 
 
 def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
@@ -78,7 +78,7 @@ def individuals_in(model: IPM, table: pd.DataFrame, what: str) -> dict[str, np.n
         found["age"] = whole_numbers_in(table, "age", what).astype(int)
     for trait in space.traits:
         has_trait = np.array([stage.trait is not None for stage in space.stages])[found["stage"]]
-        z = pd.to_numeric(column(table, trait.name, what), errors="coerce")
+        z = as_floats(table, trait.name, what)
         is_inside = (z >= trait.lower) & (z <= trait.upper)
         wanted = f"from {trait.lower:g} to {trait.upper:g}"
         refuse_rows(table, trait.name, has_trait & ~is_inside, wanted, what)

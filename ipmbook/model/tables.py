@@ -41,9 +41,14 @@ def refuse_rows(table: pd.DataFrame, name: str, is_bad: Any, wanted: str, what: 
         )
 
 
+def as_floats(table: pd.DataFrame, name: Any, what: str) -> np.ndarray:
+    """A column as floats, with NaN for whatever is not a number."""
+    return np.asarray(pd.to_numeric(column(table, name, what), errors="coerce"), dtype=float)
+
+
 def numbers_in(table: pd.DataFrame, name: Any, what: str, missing: bool = False) -> np.ndarray:
     """A column as floats. Text is refused, and so are gaps unless `missing` allows them."""
-    values = np.asarray(pd.to_numeric(column(table, name, what), errors="coerce"), dtype=float)
+    values = as_floats(table, name, what)
     refuse_rows(table, name, np.isnan(values) & ~(missing & table[name].isna()), "a number", what)
     return values
 
