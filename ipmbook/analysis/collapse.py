@@ -14,7 +14,7 @@ import pandas as pd
 from ipmbook._checks import listing, whole
 from ipmbook.analysis.growth import stable_structure
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import read_only
+from ipmbook.linalg.arrays import read_only
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.population import numbers_by_state

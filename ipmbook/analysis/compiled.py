@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Spread, Values
 from ipmbook.model.mesh_rates import LEAST_WEIGHT, MOST_SURVIVAL
 from ipmbook.model.operators import Operator, block_operator

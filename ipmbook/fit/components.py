@@ -25,8 +25,8 @@ from ipmbook._checks import listing
 from ipmbook.errors import DataError
 from ipmbook.fit.records import Records
 from ipmbook.fit.thin_plate import thin_plate
-from ipmbook.model.design import Design, Variables, levels_in
-from ipmbook.model.formula import RandomTerm, SmoothTerm
+from ipmbook.formula.design import Design, Variables, levels_in
+from ipmbook.formula.terms import RandomTerm, SmoothTerm
 from ipmbook.model.predictor import Curve
 
 # The prior sd of type I's slopes, in link units (or residual sds) for each sd of the variable. It

@@ -15,8 +15,8 @@ from ipmbook.fit.descent import descend
 from ipmbook.fit.estimates import Estimates, require_scatter
 from ipmbook.fit.records import Records
 from ipmbook.fit.separation import SUSPECT, refuse_separation
-from ipmbook.model.arrays import Array
-from ipmbook.model.design import Design
+from ipmbook.formula.design import Design
+from ipmbook.linalg.arrays import Array
 
 _STEP = 1e-5
 

@@ -12,7 +12,7 @@ from ipmbook.fit.general import Start
 from ipmbook.fit.laplace import Laplace, Mode
 from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import Records
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 
 
 class GeneralLaplace(Laplace):

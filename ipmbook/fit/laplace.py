@@ -20,7 +20,7 @@ from ipmbook.errors import ConvergenceError
 from ipmbook.fit.arrow import Arrow, Diagonal, Factorised, product_diagonal
 from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import Records
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 
 
 @dataclass

@@ -4,7 +4,7 @@ import numpy as np
 
 from ipmbook.fit.arrow import ArrowDesign, Diagonal
 from ipmbook.fit.components import Component
-from ipmbook.model.design import Variables, positions
+from ipmbook.formula.design import Variables, positions
 
 
 class Layout:

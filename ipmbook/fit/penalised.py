@@ -19,7 +19,7 @@ from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import Records, require_full_rank
 from ipmbook.fit.sampling import arrow_loadings
 from ipmbook.fit.separation import SUSPECT, refuse_separation
-from ipmbook.model.design import Design
+from ipmbook.formula.design import Design
 from ipmbook.model.predictor import Curve, RandomEffect
 
 _START = 0.5

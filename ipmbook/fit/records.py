@@ -8,10 +8,10 @@ import scipy.linalg
 
 from ipmbook._checks import listing
 from ipmbook.errors import DataError, ModelError
-from ipmbook.model import arithmetic
-from ipmbook.model.design import Design, Factor
+from ipmbook.formula import arithmetic
+from ipmbook.formula.design import Design, Factor
+from ipmbook.formula.terms import Formula, parse_formula
 from ipmbook.model.families import Family
-from ipmbook.model.formula import Formula, parse_formula
 from ipmbook.model.tables import Table, as_table, column
 
 

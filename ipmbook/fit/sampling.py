@@ -16,7 +16,7 @@ import scipy.sparse
 from ipmbook.fit.arrow import Arrow
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.layout import Layout
-from ipmbook.model.design import Design, Variables, positions
+from ipmbook.formula.design import Design, Variables, positions
 from ipmbook.model.families import Family
 
 _ROWS = 2000  # at a time, in a confidence band

@@ -7,7 +7,7 @@ coefficients, which makes a smooth one more random effect.
 
 import numpy as np
 
-from ipmbook.model.spline import SplineBasis
+from ipmbook.formula.spline import SplineBasis
 
 _MOST_KNOTS = 150
 

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.cycle import Flow, LifeCycle, Values
 from ipmbook.model.expression import Term
 from ipmbook.model.outcomes import Outcome, factors_of, product_of

@@ -17,8 +17,8 @@ import numpy as np
 
 from ipmbook._checks import fits_in_memory, listing, suggestion
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import Array, namespace
-from ipmbook.model.design import Variables
+from ipmbook.formula.design import Variables
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.discretise import bin_probabilities
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.expression import Term, Written, rates_in, weight

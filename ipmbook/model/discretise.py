@@ -13,7 +13,7 @@ Sums are taken in log space, so a mean far outside the limits still gives a dist
 import numpy as np
 import scipy.special
 
-from ipmbook.model.arrays import Array, namespace, special
+from ipmbook.linalg.arrays import Array, namespace, special
 from ipmbook.model.families import NORMAL, Family
 from ipmbook.model.rates import Value
 from ipmbook.model.trait import Trait

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 
 _RIDGE = 1e-12  # lets a correlation of exactly 1 or -1 have a Cholesky factor
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ipmbook._checks import finite
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.frozen import Frozen
 
 if TYPE_CHECKING:

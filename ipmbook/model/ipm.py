@@ -15,11 +15,11 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook.errors import ModelError
+from ipmbook.formula.design import Variables
+from ipmbook.linalg.arrays import read_only
 from ipmbook.model import display
-from ipmbook.model.arrays import read_only
 from ipmbook.model.assembly import assemble
 from ipmbook.model.cycle import LifeCycle
-from ipmbook.model.design import Variables
 from ipmbook.model.effects import check_correlations
 from ipmbook.model.expression import Expression
 from ipmbook.model.frozen import Frozen

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import read_only
+from ipmbook.linalg.arrays import read_only
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.mesh_rates import warn_of_survival

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
+from ipmbook.formula.design import Variables
 from ipmbook.model import discretise
 from ipmbook.model.cycle import LifeCycle, Values
-from ipmbook.model.design import Variables
 from ipmbook.model.families.continuous import Beta
 from ipmbook.model.states import YEAR, describe_state
 

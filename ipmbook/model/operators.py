@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmbook._checks import fits_in_memory
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.states import AGE, QUALITY, TRAIT, StateSpace
 
 DENSE_STATES = 300  # Up to here direct methods on a matrix are as quick as iterative ones.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
-from ipmbook.model.design import positions
+from ipmbook.formula.design import positions
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
 from ipmbook.model.tables import as_floats, column, refuse_rows, whole_numbers_in

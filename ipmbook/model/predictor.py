@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import Array
-from ipmbook.model.design import Design, Factor, Variables, positions
-from ipmbook.model.spline import SplineBasis
+from ipmbook.formula.design import Design, Factor, Variables, positions
+from ipmbook.formula.spline import SplineBasis
+from ipmbook.linalg.arrays import Array
 
 
 class Inputs(NamedTuple):

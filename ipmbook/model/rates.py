@@ -13,9 +13,9 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, named, one_of, suggestion
 from ipmbook.errors import DataError, ModelError
+from ipmbook.formula.design import Variables
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model import display
-from ipmbook.model.arrays import Array, namespace
-from ipmbook.model.design import Variables
 from ipmbook.model.expression import Expression, Term
 from ipmbook.model.families import OF_RATES, OF_TRANSITIONS, Family, family_named
 from ipmbook.model.predictor import (

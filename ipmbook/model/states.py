@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.effects import standard_name
 from ipmbook.model.latent import Latent
 from ipmbook.model.trait import Trait

@@ -8,9 +8,9 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook.errors import ModelError
+from ipmbook.formula.terms import parse_formula
 from ipmbook.model.effects import covariance_parameters
 from ipmbook.model.families import Family
-from ipmbook.model.formula import parse_formula
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor, RandomEffect
 
 Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | np.ndarray

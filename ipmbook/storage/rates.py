@@ -10,13 +10,13 @@ from ipmbook.errors import ModelError
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.records import Records
-from ipmbook.model import arithmetic
-from ipmbook.model.design import Design, Factor
+from ipmbook.formula import arithmetic
+from ipmbook.formula.design import Design, Factor
+from ipmbook.formula.spline import SplineBasis
+from ipmbook.formula.terms import parse_formula
 from ipmbook.model.families import OF_RATES, OF_TRANSITIONS, family_named
-from ipmbook.model.formula import parse_formula
 from ipmbook.model.predictor import Curve, LinearPredictor, Predictor, RandomEffect
 from ipmbook.model.rates import Part, Rate, Transition
-from ipmbook.model.spline import SplineBasis
 
 Saved = dict[str, Any]
 

@@ -20,7 +20,7 @@ from ipmbook.fit.components import Component, components
 from ipmbook.fit.estimates import require_scatter
 from ipmbook.fit.integrated.attach import Attached, attach_counts, attach_recaptures
 from ipmbook.fit.records import Records
-from ipmbook.model.design import Design, levels_in, positions
+from ipmbook.formula.design import Design, levels_in, positions
 from ipmbook.model.effects import correlation_name
 from ipmbook.model.families import BERNOULLI, NORMAL
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect

@@ -9,9 +9,9 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
-from ipmbook.model.design import Design
+from ipmbook.formula.design import Design
+from ipmbook.formula.terms import parse_formula
 from ipmbook.model.families import Family
-from ipmbook.model.formula import parse_formula
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 from ipmbook.model.rates import Part, Rate, Transition

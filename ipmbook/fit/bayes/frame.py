@@ -13,7 +13,7 @@ from ipmbook.errors import ConvergenceError
 from ipmbook.fit.bayes.laplace import cost_function, find_mode
 from ipmbook.fit.bayes.likelihood import Joint
 from ipmbook.fit.bayes.unknowns import Correlations, Levels, Scalar, Unknown
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 
 _MOST_DENSE = 60  # Coordinates of an unknown that is larger than this get only a diagonal metric.
 

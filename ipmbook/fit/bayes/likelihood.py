@@ -20,7 +20,7 @@ from ipmbook.fit.bayes.regression import Prediction, Regression
 from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
 from ipmbook.fit.integrated.cjs import CormackJollySeber
 from ipmbook.fit.integrated.state_space import StateSpaceModel
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.effects import correlation_name
 from ipmbook.model.families import BERNOULLI, family_named
 

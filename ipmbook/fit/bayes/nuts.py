@@ -21,7 +21,7 @@ from ipmbook.fit.bayes.laplace import _cost
 from ipmbook.fit.bayes.libraries import numpyro
 from ipmbook.fit.bayes.likelihood import Joint, _reports
 from ipmbook.fit.bayes.memory import release
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 
 _STEPS = 50
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipmbook.fit.bayes.unknowns import STATIC, Values, coefficients_name
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.families import NORMAL
 
 

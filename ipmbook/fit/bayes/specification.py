@@ -15,8 +15,8 @@ from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.recaptures import Recaptures, Releases
 from ipmbook.fit.integrated.yearly import read_environment, with_environment
 from ipmbook.fit.records import Records, read_records
+from ipmbook.formula.terms import parse_formula
 from ipmbook.model.families import BERNOULLI, CANONICAL, NORMAL, Family, family_named
-from ipmbook.model.formula import parse_formula
 from ipmbook.model.tables import as_table
 
 

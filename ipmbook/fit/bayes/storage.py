@@ -30,11 +30,11 @@ from ipmbook.errors import DataError
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.records import spread_design
-from ipmbook.model.design import Design
+from ipmbook.formula.design import Design
+from ipmbook.formula.spline import SplineBasis
+from ipmbook.formula.terms import parse_formula
 from ipmbook.model.families import family_named
-from ipmbook.model.formula import parse_formula
 from ipmbook.model.predictor import Curve, RandomEffect
-from ipmbook.model.spline import SplineBasis
 
 FORMAT = 1
 

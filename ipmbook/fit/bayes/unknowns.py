@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from ipmbook.fit.bayes.libraries import numpyro
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.effects import correlation_name, effects_from, standard_name
 
 distributions = numpyro().distributions

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from ipmbook.fit.bayes.regression import Regression
 from ipmbook.fit.bayes.unknowns import Values
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 
 
 @jax.tree_util.register_dataclass

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ipmbook._checks import fits_in_memory, one_of
 from ipmbook.errors import DataError, ModelError
-from ipmbook.model.design import levels_in, positions
+from ipmbook.formula.design import levels_in, positions
 from ipmbook.model.tables import (
     as_table,
     column,

@@ -13,9 +13,9 @@ from ipmbook.fit.bayes import unknowns
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.unknowns import STATIC
 from ipmbook.fit.integrated.linked import Links, link, rate_values
-from ipmbook.model.arrays import Array
+from ipmbook.formula.design import Design, Factor, Variables
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import Key, LifeCycle, Values
-from ipmbook.model.design import Design, Factor, Variables
 from ipmbook.model.ipm import IPM
 from ipmbook.model.operators import block_operator
 from ipmbook.model.predictor import LinearPredictor

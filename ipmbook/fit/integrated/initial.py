@@ -13,7 +13,7 @@ from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.unknowns import STATIC, Scalar, Values, distributions
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.tally import Tally
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.discretise import bin_probabilities
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import distribution, individuals_in

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmbook.fit.bayes.forms import Form, curve_name
-from ipmbook.model.arrays import Array
+from ipmbook.formula.design import Variables, positions
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Values, on_grid
-from ipmbook.model.design import Variables, positions
 from ipmbook.model.predictor import Inputs
 
 

@@ -18,7 +18,7 @@ from ipmbook.fit.bayes.unknowns import STATIC, Values
 from ipmbook.fit.integrated.dynamics import Dynamics, Step
 from ipmbook.fit.integrated.initial import Initial
 from ipmbook.fit.integrated.tally import Tally
-from ipmbook.model.arrays import Array
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.branching import branching_covariance, draw_numbers
 
 _TINY = 1e-100  # keeps the logarithm of an empty class finite, and its gradient too

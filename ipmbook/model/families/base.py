@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmbook.model.arrays import Array, namespace, special
+from ipmbook.linalg.arrays import Array, namespace, special
 
 
 class Shape(NamedTuple):

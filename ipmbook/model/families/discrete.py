@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.special
 
-from ipmbook.model.arrays import Array, namespace, special
+from ipmbook.linalg.arrays import Array, namespace, special
 from ipmbook.model.families.base import Family, Shape
 
 

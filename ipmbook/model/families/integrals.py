@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 
 _STEP = 1e-5
 

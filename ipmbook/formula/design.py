@@ -19,8 +19,8 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.errors import DataError, ModelError
-from ipmbook.model import arithmetic
-from ipmbook.model.arrays import Array
+from ipmbook.formula import arithmetic
+from ipmbook.linalg.arrays import Array
 
 Variables = Mapping[str, Array]
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from ipmbook._checks import one_of, whole
 from ipmbook.errors import ModelError
-from ipmbook.model import arithmetic
-from ipmbook.model.design import Design, Factor
+from ipmbook.formula import arithmetic
+from ipmbook.formula.design import Design, Factor
 
 HGAM_TYPES = ("G", "GS", "GI", "S", "I")
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 
 _ARITHMETIC: dict[type, Callable[..., Array]] = {
     ast.Add: operator.add,

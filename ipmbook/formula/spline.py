@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipmbook.model.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, namespace
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""From the text of an R formula to a tree, and from the tree to columns."""
