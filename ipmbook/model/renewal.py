@@ -19,13 +19,21 @@ Vectors = Sequence[np.ndarray]
 def _moments(
     blocks: Sequence[Vectors], newborns: Vectors, fertility: Vectors, rate: float
 ) -> list[float] | None:
-    """f (rate - P)^-k c for k = 1, 2, 3; or None if `rate` is below P's own growth rate."""
+    """f (rate - P)^-k c for k = 1, 2, 3, and a bound above P's own growth rate.
+
+    None if `rate` is below that growth rate. Newborns may all but never reach the states that set
+    it, so it is judged from one individual in every state (the bound of Collatz and Wielandt).
+    """
     solved: list[np.ndarray] = []
-    total = 0.0
+    total, longest = 0.0, 0.0
     for row, born, weights in zip(blocks, newborns, fertility, strict=True):
         system = np.negative(row[-1], order="F")
         system.T.flat[:: len(system) + 1] += rate
         factors, pivots, _ = dgetrf(system, overwrite_a=True)
+        stay = dgetrs(factors, pivots, np.ones(len(born)))[0]
+        if not stay.min() > 0:
+            return None
+        longest = max(longest, stay.max())
         x = np.zeros((3, len(born)))
         for block, earlier in zip(row, solved, strict=False):
             x += earlier.dot(block.T)
@@ -35,7 +43,7 @@ def _moments(
             return None
         solved.append(x)
         total += x.dot(weights)
-    return list(map(float, np.asarray(total)))
+    return [*map(float, np.asarray(total)), rate - 1 / longest]
 
 
 def renewal_growth_rate(
@@ -55,14 +63,12 @@ def renewal_growth_rate(
             low = rate
         else:
             high = rate
-        if moments is not None and min(moments) > 0:
+        if moments is not None and min(moments[:3]) > 0:
             slope = moments[1] / moments[0]
             bend = max(2 * moments[2] / moments[0] / slope**2 - 1, 1e-6)  # 1 / k
             following = rate + math.expm1(min(bend * math.log(moments[0]), 50)) / (bend * slope)
-            if (
-                abs(following - rate) < 2e-3 * min(rate, 1 / slope)
-                or abs(following - rate) < 1e-9 * rate
-            ):
+            reach = min(2e-3 * min(rate, 1 / slope), (rate - moments[3]) / 2)
+            if abs(following - rate) < reach or abs(following - rate) < 1e-9 * rate:
                 return following, True
         if high - low < 1e-9 * low:
             return high, False

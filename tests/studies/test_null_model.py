@@ -27,6 +27,13 @@ def test_the_renewal_equation_gives_the_eigenvalue(prior):
         )
 
 
+def test_states_that_newborns_all_but_never_reach_still_set_the_growth_rate(prior):
+    slow = prior[:40].assign(growth_pace=0.9946, growth_sd=0.0245, birth_sd=0.0249)
+    for _, p in slow.iterrows():
+        expected = np.log(models.dominant(null_model.matrix(p).K))
+        assert null_model.log_growth(p) == pytest.approx(expected, abs=1e-6)
+
+
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")  # The limits are the model's.
 def test_the_ipm_has_the_same_growth_rate(exact):
     for _, p in exact[:5].iterrows():
