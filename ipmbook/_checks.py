@@ -6,9 +6,7 @@ import numbers
 from collections.abc import Collection, Iterable
 from typing import Any
 
-import psutil
-
-from ipmbook.errors import ModelError, TooLargeError
+from ipmbook.errors import ModelError
 
 
 def listing(items: Iterable[Any], most: int = 10) -> str:
@@ -55,13 +53,3 @@ def named(value: Any, what: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ModelError(f"{what} needs a name, given as text first; got {value!r}.")
     return value
-
-
-def fits_in_memory(floats: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more 64-bit numbers than there is memory for."""
-    needed = 8 * floats
-    if needed > 2**27 and needed > (free := psutil.virtual_memory().available):
-        raise TooLargeError(
-            f"{what} needs about {needed / 1e9:,.1f} GB of memory, "
-            f"and {free / 1e9:,.1f} GB is free. {remedy}"
-        )

@@ -11,6 +11,7 @@ __all__ = [
     "DataError",
     "EvictionWarning",
     "FitWarning",
+    "InputWarning",
     "IpmbookWarning",
     "MeshWarning",
     "ModelError",
@@ -66,6 +67,10 @@ class UndefinedWarning(IpmbookWarning):
 
 class FitWarning(IpmbookWarning):
     """A fit has an answer, but one that needs care."""
+
+
+class InputWarning(IpmbookWarning):
+    """Something that was given has no effect, or could be meant in two ways."""
 
 
 class ReadWarning(IpmbookWarning):

@@ -10,11 +10,12 @@ import scipy.special
 
 from ipmbook._batch import Said, held_warnings, result_name, warn_once
 from ipmbook._checks import central_limits, listing, one_of, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress, ticker
 from ipmbook.analysis.environment import Seed
-from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
+from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.resampling import Individuals
-from ipmbook.fit.varied import Varied
+from ipmbook.fit.varied import Varied, parameters_in
 from ipmbook.model.frozen import Frozen
 from ipmbook.replicates import replicate
 
@@ -90,13 +91,35 @@ def _resampled(
     return _like(like, _as_numbers(analysis, build(*individuals.resample(rng))))
 
 
+def _labels_matter(
+    analysis: Any, build: Any, individuals: Individuals, fitted: Any, estimate: pd.Series
+) -> bool:
+    """Whether the same data under other labels give another answer, however the labels are used."""
+    if individuals.is_by_row:
+        return False
+
+    def differ(first: Any, second: Any) -> bool:
+        return not np.allclose(first, second, 1e-5, 1e-9, equal_nan=True)
+
+    with held_warnings():
+        try:
+            other = build(*individuals.relabelled())
+            if not differ(_like(estimate, _as_numbers(analysis, other)), estimate):
+                return False
+            if not differ(_as_numbers(analysis, fitted), estimate):
+                return True
+            return differ(parameters_in(other), parameters_in(fitted))  # The analysis is random.
+        except Exception:  # The user's function looks a label up, and may fail in any way.
+            return True
+
+
 def interval(
     analysis: Callable[[Any], Any],
     model: Any,
     method: str = "draws",
     *,
     data: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
-    by: str | Sequence[str] | None = "id",
+    by: str | Sequence[Any] | None = "id",
     draws: int = 500,
     level: float = 0.95,
     seed: Seed = None,
@@ -118,8 +141,10 @@ def interval(
     data : DataFrame or list of them, optional
         The arguments of `model`, if that is a function.
     by : str, list or None
-        For the bootstrap, each table's column of individuals, or of plots or years. All the rows of
-        one go together, under a new label each time it is drawn. None resamples rows.
+        For the bootstrap, the column of individuals, or of plots or years; or several that make an
+        id together, as ``["plot", "tag"]``. With several tables, a list gives each table's. All the
+        rows of one go together, under a new label each time it is drawn; but if the labels matter
+        to the result, as years do to a trend, they are kept. None resamples rows.
     draws : int
     level : float
     seed : int or Generator, optional
@@ -130,8 +155,9 @@ def interval(
     -----
     The first two methods vary every fitted coefficient, including those of smooths, of the sd and
     shape, and of each level's random effects. They take different fits as independent, and take as
-    known the variances of random effects, constants, and parameters set by `IPM.replace`. The
-    bootstrap covers whatever its function estimates. For a Bayesian fit, use `Posterior.map`.
+    known the variances of random effects, and constants. `IPM.replace` says what becomes of a
+    parameter that it set. The bootstrap covers whatever its function estimates. For a Bayesian
+    fit, use `Posterior.map`.
 
     A draw for which the analysis has no answer is left out, with a warning. More than 10% of such
     draws is an error.
@@ -157,9 +183,15 @@ def interval(
         )
     if options and method != "bootstrap":
         raise ModelError(f"{listing(options)} is not an argument of interval with {method!r}.")
+    if method != "bootstrap" and (unused := ["by"] * (by != "id") + ["workers"] * (workers != 1)):
+        _warn(
+            f"{listing(unused)} has no effect with {method!r}: only with 'bootstrap'.", InputWarning
+        )
     tables = list(data) if isinstance(data, list | tuple) else [data]
     fitted = model(*tables) if callable(model) else model
     estimate = _as_numbers(analysis, fitted)
+    what = f"A table of {count:,} draws by {len(estimate):,} quantities"
+    fits_in_memory((method != "delta") * count * (100.0 + 4 * len(estimate)), what, "Use fewer.")
     said: list[Said] = []
     sample = None
 
@@ -170,7 +202,9 @@ def interval(
         return values
 
     if method == "bootstrap":
-        run = functools.partial(_resampled, analysis, model, Individuals(tables, by), estimate)
+        individuals = Individuals(tables, by)
+        individuals.keeps_labels = _labels_matter(analysis, model, individuals, fitted, estimate)
+        run = functools.partial(_resampled, analysis, model, individuals, estimate)
         runs = replicate(run, count, seed, workers=workers, **options)
         sample, how = _sample(*runs, estimate), "bootstrap resamples"
     elif method == "draws":

@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from ipmbook import errors, storage
 from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import listing, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
 from ipmbook.analysis.environment import Seed
 from ipmbook.errors import DataError, ModelError, ReplicateWarning, _warn
@@ -153,11 +154,13 @@ def replicate(
     """
     if not callable(function):
         raise ModelError("Give the function first and the number second: replicate(run, 100).")
-    cases: list[tuple[Any, ...]] = (
-        [()] * whole(replicates, "replicates", 1)
-        if isinstance(replicates, numbers.Real | str)
-        else [(case,) for case in replicates]  # type: ignore[union-attr]
-    )
+    cases: list[tuple[Any, ...]]
+    if isinstance(replicates, numbers.Real | str):
+        count = whole(replicates, "replicates", 1)
+        fits_in_memory(200.0 * count, f"A run of {count:,} replicates", "Use fewer.")
+        cases = [()] * count
+    else:
+        cases = [(case,) for case in replicates]  # type: ignore[union-attr]
     if workers is not None and client is not None:
         raise ModelError("A Dask cluster has its own workers, so give workers= or client=.")
     if checkpoint is not None and seed is None:

@@ -1,4 +1,4 @@
-"""What tests/stored/objects_1.ipm holds: one of everything that `save` takes. All is synthetic."""
+"""What tests/stored/objects_*.ipm hold: one of everything that `save` takes. All is synthetic."""
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,28 @@ def build():
     }
 
 
+def formulas():
+    """Terms whose reading format 2 changed. formulas_1.ipm has them as format 1 read them."""
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"z": rng.normal(2.9, 0.3, ROWS), "year": 2000 + np.arange(ROWS) % 5})
+    data["site"] = rng.choice(["a/b", "ü"], ROWS)
+    data["z_next"] = 1.41 + 0.557 * data.z + rng.normal(0, 0.08, ROWS)
+    terms = ["z:I(z > 3)", "z %in% site", "I(z - 2 > 0.5 & z < 3)", "(1 + z):site"]
+    return data, {f"fit {i}": f"z_next ~ {x}" for i, x in enumerate(terms)}
+
+
+def new_in_format_2():
+    data, written = formulas()
+    fits = {name: ipm.fit_transition(formula, data) for name, formula in written.items()}
+    growth = ipm.fit_transition("log(z_next) ~ log(z)", data, name="growth", outcome="z_next")
+    seeds = ipm.Rate("seeds", "1", "poisson", [0.0]) * models.breeding.per_offspring()
+    model = ipm.IPM(models.z, models.survival * growth, seeds * models.lamb_size)
+    return fits | {
+        "logged": model.replace({"growth.Intercept": 0.52}, uncertain=True),
+        "whole": ipm.MatrixModel([[0, 2], [0.3, 0.6]]),
+    }
+
+
 def figures(objects):
     found = {}
     for name, value in objects.items():
@@ -66,7 +88,12 @@ def figures(objects):
             each = [value.predict(NEW), value.se, [value.aic, value.edf, value.data.z.sum()]]
             found[name] = np.concatenate(each).tolist()
         elif isinstance(value, ipm.IPM | ipm.MatrixModel):
-            found[name] = [ipm.growth_rate(value), len(value.states), value.matrix().F.sum()]
+            births = 0.0 if name == "whole" else value.matrix().F.sum()
+            found[name] = [ipm.growth_rate(value), len(value.states), births]
+    if "logged" in objects:
+        model = objects["logged"]
+        error = ipm.interval(ipm.growth_rate, model, "delta").table.se.iloc[0]
+        found["logged"] += [error, ipm.lifetime_reproduction(model).variance]
     found["se"] = ipm.interval(ipm.growth_rate, objects["fitted"], "delta").table.se.tolist()
     found["expression"] = [
         ipm.growth_rate(ipm.IPM(models.z, 0, objects["expression"] * models.growth))

@@ -63,6 +63,8 @@ def pinned():
 
 def keeps(old, new):
     """Whether every call that fitted the old arguments fits the new, with the same meaning."""
+    # An argument that had to be given may come to have a default.
+    new = [name if (name := x.partition("=")[0]) in old else x for x in new]
     placed = [x for x in old if x[0] != "*"]
     added = [x for x in new if x not in old]
     is_optional = all("=" in x or x.startswith("**") for x in added)
@@ -86,6 +88,7 @@ def test_additions_are_recorded():
     "new", [["a"], ["b=1", "a"], ["a", "b=2"], ["a", "*b=1"], ["a", "b=1", "*c"]]
 )
 def test_the_pin_notices_a_break(new):
+    assert keeps(["a", "b"], ["a", "b=None"])
     assert not keeps(["a", "b=1"], new) and keeps(["a", "b=1"], ["a", "b=1", "*c=0"])
 
 

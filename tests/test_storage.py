@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import DataError, ModelError, ReadWarning
 from tests import models, stored_objects
 
 STORED = Path(__file__).with_name("stored")
@@ -23,7 +23,7 @@ def file(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def objects():
-    return stored_objects.build()
+    return stored_objects.build() | stored_objects.new_in_format_2()
 
 
 def again(value, file, **options):
@@ -39,12 +39,27 @@ def test_every_kind_of_model_and_fit_comes_back_whole(objects, file):
     assert stored_objects.figures(again(loaded, file)) == stored_objects.figures(objects)
 
 
-def test_a_file_of_format_1_opens_with_the_figures_it_had():
-    expected = json.loads((STORED / "objects_1.json").read_text(encoding="utf-8"))
-    found = stored_objects.figures(ipm.load(STORED / "objects_1.ipm"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_format_opens_with_the_figures_it_had(version, file):
+    expected = json.loads((STORED / f"objects_{version}.json").read_text(encoding="utf-8"))
+    found = stored_objects.figures(again(ipm.load(STORED / f"objects_{version}.ipm"), file))
     assert list(found) == list(expected)
     for name, values in expected.items():
         assert found[name] == pytest.approx(values, rel=1e-6), name
+
+
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
+def test_formulas_of_format_1_keep_the_meaning_that_they_were_fitted_with(file):
+    data, _ = stored_objects.formulas()
+    expected = json.loads((STORED / "formulas_1.json").read_text(encoding="utf-8"))
+    with pytest.warns(ReadWarning, match="R reads it otherwise"):
+        fits = again(ipm.load(STORED / "formulas_1.ipm"), file)
+    with pytest.warns(ReadWarning, match="R reads it otherwise"):
+        ipm.Posterior.load(STORED / "formulas_1.nc").save(file)
+    for kind, rates in [("fits", fits), ("posterior", ipm.Posterior.load(file).rates)]:
+        assert list(rates) == list(expected[kind])
+        for name, values in expected[kind].items():
+            assert rates[name].predict(data.head(8)) == pytest.approx(values), name
 
 
 def test_a_loaded_model_simulates_as_the_original(objects, file):
@@ -108,7 +123,7 @@ def edit(path, member, change):
 
 def test_a_file_holding_code_or_a_pickle_is_refused(file):
     ipm.save(ipm.Rate("s", "log(z)", "bernoulli", [0, 1]), file)
-    edit(file, "contents.json", lambda text: text.replace(b"`log`", b"print"))
+    edit(file, "contents.json", lambda text: text.replace(b"log(", b"print("))
     with pytest.raises(DataError, match="damaged"):
         ipm.load(file)
     ipm.save(np.ones(1), file)
@@ -128,7 +143,7 @@ def test_a_file_cut_short_is_refused(file, share):
 
 def test_other_files_are_named_for_what_they_are(file):
     ipm.save(1, file)
-    edit(file, "contents.json", lambda text: text.replace(b'"format": 1', b'"format": 99'))
+    edit(file, "contents.json", lambda text: text.replace(b'"format": 2', b'"format": 99'))
     with pytest.raises(DataError, match="format 99.*Upgrade"):
         ipm.load(file)
     with pytest.raises(DataError, match="Posterior.load"):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import listing, suggestion, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.density import NoEquilibrium, equilibrium, require_density
 from ipmbook.analysis.ensemble import advance
@@ -62,6 +63,8 @@ def bifurcation(
         )
     if not len(grid := np.ravel(np.asarray(values, dtype=float))):
         raise ModelError("values is empty. Give the parameter's values to try.")
+    what = f"A table of {len(grid):,} values by {years:,} years"
+    fits_in_memory(len(grid) * (12.0 * years + 4 * len(model.states)), what, "Use fewer.")
     change = model.replace if parameter in model._parameters else model.at
     rows, starts, said, size = [], [], [], None
     for value in progress(grid, "Equilibria"):

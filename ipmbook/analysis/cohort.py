@@ -62,7 +62,7 @@ class Cohort:
         if born.sum() <= 1e-14 * perron.root:
             born = F.dot(np.ones(F.size))
             if not born.any():
-                born = np.outer(self.shares, distribution(self.model, 0)).ravel()
+                born = np.outer(self.shares, np.eye(1, len(self.model.states))).ravel()
             if np.count_nonzero(self._by_year(born).sum(0)) > 1 or not F.column_sums.any():
                 _warn(
                     "The stable population has no newborns. The cohort is the offspring of one "

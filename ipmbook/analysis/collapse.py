@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.growth import stable_structure
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
@@ -95,6 +96,11 @@ def collapse(
         raise ModelError("Only a model with a trait on a mesh can be collapsed.")
     if sum(x is not None for x in (classes, quantiles, boundaries)) != 1:
         raise ModelError("Give one of classes, quantiles and boundaries.")
+    count = 1 + np.asarray(boundaries if quantiles is None else quantiles).size
+    count = count if classes is None else whole(classes, "classes", 1)
+    size = float(count) * (1 if pool else len(states) / states.get_level_values(name).nunique())
+    what = f"A matrix of {count:,} classes of {name!r}"
+    fits_in_memory(size * (4 * size + 6 * len(states)), what, "Use fewer classes, or pool=True.")
     bins, z = pd.factorize(states.get_level_values(name), sort=True)
     if isinstance(model, IPM) and model.trait:
         edges = model.trait.edges
@@ -107,7 +113,7 @@ def collapse(
         raise ModelError("In the long run nobody is in a stage that has the trait.")
     if boundaries is None:
         if quantiles is None:
-            quantiles = np.linspace(0, 1, whole(classes, "classes", 1) + 1)[1:-1].tolist()
+            quantiles = np.linspace(0, 1, count + 1)[1:-1].tolist()
         cumulative = np.append(0, density.cumsum() / density.sum())
         cuts = np.interp(_rising(quantiles, 0, 1, "quantiles"), cumulative, edges)
     else:

@@ -18,7 +18,9 @@ def _meshes(model: IPM, trait: Trait) -> Iterator[tuple[str, float, Trait]]:
         yield "bins", bins, replace(trait, bins=bins)
     cycle = model._cycle
     limits = [
-        cycle.parts[name]._family.limits for (_, name), x in cycle.targets.items() if x == trait
+        cycle.parts[name]._family.limits
+        for (_, name), x in cycle.targets.items()
+        if x == trait and name not in cycle.transformations
     ]
     lowest, highest = (
         max([-np.inf, *(x[0] for x in limits)]),

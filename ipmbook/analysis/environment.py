@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion, whole
-from ipmbook.errors import DataError, ModelError
+from ipmbook._memory import fits_in_memory
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
-from ipmbook.model.tables import Table, as_table, column, with_index_as_column
+from ipmbook.model.tables import Table, as_table, column, in_order_of, with_index_as_column
+from ipmbook.model.yearly import warn_of_fixed_columns, warn_of_year_effects
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Sampler = Callable[[np.random.Generator, int], Table]
@@ -54,6 +56,8 @@ class Environment(Frozen):
         table = with_index_as_column(as_table(source))
         if not len(table):
             raise DataError("The environment has no rows. Give one for each kind of year.")
+        if isinstance(weights, Mapping | pd.Series):
+            weights = in_order_of(pd.Series(weights), table.index, "weights")
         shares = np.ones(len(table)) if weights is None else np.asarray(weights, dtype=float)
         if shares.shape != (len(table),) or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
             raise ModelError(f"weights must be {len(table)} numbers, none negative, not all zero.")
@@ -75,6 +79,11 @@ class Environment(Frozen):
         states : DataFrame, optional
             One row for each kind of year. Leave it out to choose among a list of models.
         """
+        if isinstance(transitions, pd.DataFrame):
+            labels = transitions.columns if states is None else as_table(states).index
+            labels = labels if labels.isin(transitions.columns).all() else transitions.columns
+            for axis in (0, 1):
+                transitions = in_order_of(transitions, labels, "transitions", axis)
         matrix = np.array(transitions, dtype=float)
         if matrix.ndim != 2 or len(matrix) != matrix.shape[1] or not (matrix >= 0).all():
             raise ModelError("transitions must be a square matrix of probabilities.")
@@ -135,7 +144,9 @@ class Environment(Frozen):
         parts = self, as_environment(other)
 
         def draw(rng: np.random.Generator, n: int, model: IPM | None) -> pd.DataFrame:
-            table = pd.concat([part._draw(rng, n, model) for part in parts], axis=1)
+            table = pd.concat(
+                [x._draw(rng, n, model).reset_index(drop=True) for x in parts], axis=1
+            )
             if not table.columns.is_unique:
                 twice = table.columns[table.columns.duplicated()]
                 raise ModelError(f"Both environments give {listing(twice)}. Drop it from one.")
@@ -156,6 +167,7 @@ class Environment(Frozen):
         return path
 
     def _draw(self, rng: np.random.Generator, years: int, model: IPM | None) -> pd.DataFrame:
+        fits_in_memory(12.0 * years, f"{years:,} years", "Use fewer years.")
         if self._function is not None:
             return self._function(rng, years, model)
         return self._table.iloc[self._path(rng, years)].reset_index(drop=True)
@@ -170,6 +182,24 @@ class Environment(Frozen):
             return "Environment drawn by a function"
         order = "independently" if self._transitions is None else "by a Markov chain"
         return f"Environment of {len(self._table)} kinds of year, drawn {order}"
+
+
+class InOrder(Environment):
+    """A table whose rows are the years as they come, or a dict of values that stay as they are."""
+
+    def __init__(self, given: Table) -> None:
+        table = with_index_as_column(as_table(given))
+        is_constant = isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
+
+        def draw(rng: np.random.Generator, years: int, model: IPM | None) -> pd.DataFrame:
+            if len(table) < years and not is_constant:
+                raise DataError(
+                    f"The environment has {len(table)} rows for {years} years. Its rows are taken "
+                    "in order; to draw them at random, give Environment(table)."
+                )
+            return table.iloc[np.zeros(years, int) if is_constant else slice(years)]
+
+        self._set(_function=draw)
 
 
 def _noise(autocorrelation: float) -> Callable[[np.random.Generator, int, int], np.ndarray]:
@@ -241,12 +271,19 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
     used = [name for name in dict.fromkeys(known) if name in table and name not in model._fixed]
+    if not used and (fixed := [name for name in table if name in model._fixed]):
+        raise ModelError(
+            f"The environment's {listing(fixed)} is fixed by at(), so nothing varies. Use the "
+            "model from before at()."
+        )
     if not used and len(table.columns):
         cycle.require(model._fixed | dict.fromkeys(table.columns) | {"N": None})
         raise ModelError(
             f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
             f"Name them after its variables or parameters: {listing(known)}."
         )
+    warn_of_fixed_columns(model, table)
+    warn_of_year_effects(model, table.columns)
     variables = {name: column(table, name, "The environment") for name in used}
     for name, values in variables.items():
         if (missing := pd.isna(values)).any():
@@ -265,18 +302,17 @@ def course(model: IPM, given: Any, years: int, rng: np.random.Generator) -> dict
     """The variables of each year of a projection. A table is read in order, not drawn from."""
     if given is None:
         return {}
-    if isinstance(given, Environment) or callable(given):
-        table = as_environment(given)._draw(rng, max(years, 1), model)
-    else:
-        table = with_index_as_column(as_table(given))
-        if isinstance(given, Mapping) and not any(map(np.ndim, given.values())):
-            table = table.iloc[np.zeros(max(years, 1), int)]
-        if len(table) < years:
-            raise DataError(
-                f"The environment has {len(table)} rows for {years} years. Its rows are taken in "
-                "order; to draw them at random, give Environment(table)."
-            )
-    return variables_for(model, table.iloc[: max(years, 1)].drop(columns="N", errors="ignore"))
+    is_drawn = isinstance(given, Environment) or callable(given)
+    table = (as_environment(given) if is_drawn else InOrder(given))._draw(rng, max(years, 1), model)
+    if "N" in table and with_density(model, {}, 1):
+        _warn(
+            "The environment's 'N' has no effect: N is the projected population's own size. Drop "
+            "the column, or rename the variable if it is something else.",
+            InputWarning,
+        )
+    return variables_for(
+        model, table if "N" in model._fixed else table.drop(columns="N", errors="ignore")
+    )
 
 
 def with_density(model: IPM, year: dict[str, np.ndarray], size: Any) -> dict[str, np.ndarray]:

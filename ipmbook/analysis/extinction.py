@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from ipmbook._checks import central_limits, finite, fits_in_memory, one_of, whole
+from ipmbook._checks import central_limits, finite, one_of, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
 from ipmbook.analysis.ensemble import pieces
-from ipmbook.analysis.environment import Environment, Seed
+from ipmbook.analysis.environment import Environment, Seed, with_density
 from ipmbook.analysis.futures import Expected, Futures, Individuals
-from ipmbook.analysis.projection import kernels_in
+from ipmbook.analysis.projection import check_first_year
+from ipmbook.analysis.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.years import Models
 from ipmbook.errors import ModelError
 from ipmbook.model.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
+from ipmbook.model.yearly import open_year_group, warn_of_year_effects
 
 
 def _counted(model: Model, stages: str | Sequence[str] | None) -> np.ndarray:
@@ -46,6 +49,7 @@ def quasi_extinction(
     replicates: int = 1000,
     level: float = 0.95,
     seed: Seed = None,
+    random_years: bool | None = None,
 ) -> pd.DataFrame:
     """The chance that a population has fallen to `threshold` or below, by each year.
 
@@ -68,6 +72,9 @@ def quasi_extinction(
     replicates : int
     level : float
     seed : int or Generator, optional
+    random_years : bool, optional
+        Whether new random effects of ``year`` are drawn beside the environment. If that does not
+        give them and this is not stated, they are zero, with a warning.
 
     Returns
     -------
@@ -88,15 +95,20 @@ def quasi_extinction(
     if not 0 <= finite(threshold, "threshold") < ceiling:
         raise ModelError(f"threshold must be at least 0, and below safe; got {threshold}.")
     fits_in_memory(8.0 * count * years, f"{count:,} runs of {years:,} years", "Use fewer.")
-    if environment is None and isinstance(model, IPM):
-        is_drawn = "year" in model._cycle.groups and "year" not in model._fixed
-        environment = Environment.random_effects() if is_drawn else None
+    if environment is None and isinstance(model, IPM) and random_years is None:
+        if "year" in model._cycle.groups and "year" not in model._fixed:
+            environment = Environment.random_effects()
+        elif open_year_group(model):
+            if not demographic:
+                require_variation(model.at(N=1) if with_density(model, {}, 1) else model)
+            warn_of_year_effects(model, ())
+    model, environment = with_year_effects(model, environment, random_years)
     if environment is None and not demographic and not isinstance(model, list | tuple):
         raise ModelError("Nothing is left to chance. Give an environment, or demographic=True.")
     futures = Futures(model, environment, count, years, rng)
     first, variables = futures.first()
     start, counted = _start(futures, initial), _counted(first, stages)
-    kernels_in(first, variables, 0, start.sum()).warn(start)
+    check_first_year(first, variables, start, demographic)
 
     fallen = np.zeros(years + 1)
     with ticker("Years of replicates", count * (years + 1)) as bar:

@@ -5,8 +5,9 @@ A kernel gives only expected numbers, so chance is added by these rules, which k
 - A Bernoulli rate or a count is drawn once for each individual, and that outcome is used wherever
   the rate stands. So in ``F = survival * breeding`` only the survivors of P breed. A rate that
   stands twice in one product is drawn twice.
-- Any other rate, and any constant, is a chance for each offspring if the product of all such is at
-  most 1. Above 1 it is a Poisson mean, except that a whole constant is an exact multiple.
+- Any other rate, one marked `per_offspring`, and any constant, is a chance for each offspring if
+  the product of all such is at most 1. Above 1 it is a Poisson mean, except that a whole constant
+  is an exact multiple.
 - If outcomes drawn separately could send one individual two ways, P's rates are taken as the
   chances of exclusive fates instead, and are not recorded.
 """
@@ -19,6 +20,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.model import discretise
 from ipmbook.model.cycle import Flow, LifeCycle
@@ -46,6 +48,7 @@ class Fates:
         stage: int,
         values: Mapping[str, Value],
         z: np.ndarray,
+        variables: Mapping[str, np.ndarray],
         copulas: Mapping[tuple[str, str], float],
         rng: np.random.Generator,
     ) -> None:
@@ -55,6 +58,7 @@ class Fates:
             self._normals[transition] = shared
             self._normals[rate] = correlation * shared + np.sqrt(1 - correlation**2) * own
         self._cycle, self._values, self._z, self._rng = cycle, values, z, rng
+        self._stage, self._variables = stage, variables
         self._draws: dict[tuple[str, int], np.ndarray] = {}
         self.records: dict[str, np.ndarray] = {}
         flows = [flow for flow in cycle.flows if flow.source == stage]
@@ -62,7 +66,7 @@ class Fates:
         self.newborns = [self._breed(flow) for flow in flows if flow.is_birth]
 
     def _is_random(self, name: str) -> bool:
-        return self._cycle.parts[name]._family.is_discrete
+        return self._cycle.parts[name]._is_drawn
 
     def _expected(self, name: str, repeat: int) -> np.ndarray:
         return np.broadcast_to(self._values[name].mean, len(self._z))
@@ -72,7 +76,7 @@ class Fates:
             part, outcome = self._cycle.parts[name], self._expected(name, repeat)
             if part._prefix in self._normals and repeat == 0:
                 outcome = scipy.special.ndtr(-self._normals[part._prefix]) < outcome
-            elif part._family.is_discrete:
+            elif part._is_drawn:
                 outcome = part._family.draw(self._rng, outcome, self._values[name].shape)
             self._draws[name, repeat] = outcome * 1.0
         return self._draws[name, repeat]
@@ -153,6 +157,9 @@ class Fates:
                 )
             thinned = self._rng.binomial(count.astype(int), np.minimum(each, 1))
             born += np.where(each > 1, self._rng.poisson(count * each), thinned)
+        fits_in_memory(
+            40.0 * born.sum(), f"A year's {born.sum():,} offspring", "Check F, or use project."
+        )
         return self._arrive(flow, np.repeat(np.arange(len(born)), born))
 
     def _arrive(self, flow: Flow, rows: np.ndarray) -> Arrivals:
@@ -165,8 +172,12 @@ class Fates:
             value = self._values[name].map(lambda x: np.broadcast_to(x, len(self._z))).of_rows(rows)
             joined = self._normals.get(part._prefix)
             noise = self._rng.standard_normal(len(rows)) if joined is None else joined[rows]
-            rules = trait, self._cycle.eviction, part._family
-            z[:, i] = discretise.draw(self._rng, value, noise, *rules)
-            self._record(part._prefix, rows, z[:, i])
+            response = self._cycle.transformed.get((self._stage, name))
+            response = response and response.of_individuals(self._variables, rows)
+            rules = trait, self._cycle.eviction, part._family, response
+            z[:, i] = outcome = discretise.draw(self._rng, value, noise, *rules)
+            if response and part._response and part._response.text == part._prefix:
+                outcome = np.where(np.isnan(outcome), np.nan, response.at(outcome[:, None])[:, 0])
+            self._record(part._prefix, rows, outcome)
             is_kept &= ~np.isnan(z[:, i])
         return Arrivals(rows[is_kept], flow.target, z[is_kept])

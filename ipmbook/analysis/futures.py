@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import fits_in_memory
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis import herd as herds
 from ipmbook.analysis.ensemble import advance, require_finite
 from ipmbook.analysis.environment import as_environment, course, with_density
@@ -112,6 +112,8 @@ class Individuals:
         self._futures, self._rng, self._size = futures, rng, len(starts)
         self._models = list(map(herds.as_ipm, futures.models))
         self._counted = counted[[here.start for here in self._models[0]._cycle.space.slices]]
+        what = f"{starts.sum():,} individuals"
+        fits_in_memory(80.0 * starts.sum(), what, "Leave out demographic=True for so many.")
         each = [herds.in_states(self._models[0], counts, rng) for counts in starts]
         self._herd = herds.joined(each) | {"run": np.repeat(np.arange(len(starts)), starts.sum(1))}
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
 from ipmbook.model.ipm import IPM, Model

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, whole
+from ipmbook._checks import whole
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.fates import Fates
 from ipmbook.analysis.projection import kernels_in
 from ipmbook.errors import ModelError
@@ -70,6 +71,9 @@ def _founder_counts(
     counts = numbers_by_state(model, given, "individuals")
     if (counts % 1).any():
         raise ModelError("individuals must be whole numbers. Round them, or give a total.")
+    fits_in_memory(
+        60.0 * counts.sum(), f"{counts.sum():,.0f} individuals", "Use fewer, or use project."
+    )
     return counts.astype(int)
 
 
@@ -118,7 +122,7 @@ def step(model: IPM, herd: Herd, now: dict[str, np.ndarray], rng: np.random.Gene
         for part in (cycle.parts[name] for where, name in cycle.keys if where == stage):
             values[part.name] = part._value(part._inputs(variables), resolved)
             part._check_value(values[part.name], variables)
-        fates = Fates(cycle, stage, values, herd["z"][rows], correlations, rng)
+        fates = Fates(cycle, stage, values, herd["z"][rows], variables, correlations, rng)
         for source, target, z in fates.survivors:
             stage_next[rows[source]], z_next[rows[source]] = target, z
         births += [

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import one_of, whole
+from ipmbook._memory import fits_in_memory
+from ipmbook._progress import progress
 from ipmbook.analysis.cohort import Cohort
 from ipmbook.analysis.comparative import MEASURES, Comparative
 from ipmbook.analysis.growth import overlap
@@ -296,9 +298,11 @@ def life_table(
     _refuse_both(start, by_state)
     cohort = Cohort(model, environment, first_year)
     average = cohort.mean_by_state if by_state else cohort.start(start).dot
+    width = len(cohort.model.states) if by_state else 1
+    fits_in_memory(len(index) * (30.0 + 10 * width), f"A table of {ages:,} ages", "Use fewer.")
     ahead = np.stack([np.ones(cohort.P.size), cohort.kernels.F.column_sums])
     rows = []
-    for _ in index:
+    for _ in progress(index, "Ages"):
         rows.append([average(row) for row in ahead])
         ahead = cohort.P.rdot(ahead)
     alive, births = np.moveaxis(np.array(rows), 1, 0)

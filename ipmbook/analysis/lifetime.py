@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dgetrs
 
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError
 from ipmbook.model.eigen import Perron, class_radii
 from ipmbook.model.operators import Dense, Operator
@@ -91,6 +92,8 @@ class IterativeLifetime:
             return np.full(size, np.inf)
         if abs(reward @ self._undying) > 1e-9 * np.abs(reward).max():
             return self._endless()  # The solver would take all its steps to find no solution.
+        what = f"Following lives through {size:,} states"
+        fits_in_memory(510.0 * size, what, "Use fewer bins, ages or quality nodes.")
         system = LinearOperator((size, size), lambda x: x - self._P.rdot(x), dtype=float)
         # A model with ages needs a step for each age before the residual falls.
         totals = gmres(system, reward, rtol=1e-13, restart=min(size, 500), maxiter=4)[0]

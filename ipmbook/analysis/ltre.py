@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, one_of, whole
+from ipmbook._checks import one_of, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.classes import By, sum_by
 from ipmbook.analysis.growth import eigenvectors, growth_rate
 from ipmbook.analysis.years import Years
 from ipmbook.errors import ModelError
+from ipmbook.formula.factors import positions
 from ipmbook.model.cycle import Key, Values
 from ipmbook.model.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.kernels import MeshKernels
-from ipmbook.model.mesh_rates import MeshRates
 from ipmbook.model.operators import Dense, Operator, block_operator
 from ipmbook.model.rates import Value
 
@@ -62,12 +62,14 @@ class _Rates(_Terms):
         self._cycle = cycle = models[0]._cycle
         for other in (model._cycle for model in models):
             families = [{n: p.family for n, p in c.parts.items()} for c in (cycle, other)]
-            rules = [(c.flows, c.integration, c.eviction) for c in (cycle, other)]
+            rules = [
+                (c.flows, c.integration, c.eviction, c.transformations) for c in (cycle, other)
+            ]
             if families[0] != families[1] or rules[0] != rules[1]:
                 raise ModelError(
-                    "These models differ in their kernels' constants or form, or in the names or "
-                    "families of their rates. Make each constant that differs a Rate, or use "
-                    "to='matrix'."
+                    "These models differ in their kernels' constants or form, or in the names, "
+                    "families or responses of their rates. Make each constant that differs a Rate, "
+                    "or use to='matrix'."
                 )
 
     def _is_shared(self, key: Key) -> bool:
@@ -106,32 +108,54 @@ class _Rates(_Terms):
         return pd.DataFrame(values, self.states, pd.Index(list(self._cycle.parts), name="rate"))
 
 
+def _effects_of_levels(model: IPM) -> dict[str, float]:
+    """By label, the random effects that `at` has set: outright, or by naming a level."""
+    cycle, fixed = model._cycle, model._fixed
+    estimated: dict[str, float] = {}
+    for part in cycle.parts.values():
+        for effect in part._predictor.effects:
+            is_named = effect.group in fixed and effect.group not in [*part._held, *cycle.required]
+            if is_named and effect.estimates is not None:
+                row = positions(fixed[effect.group], effect.levels, effect.group, allow_unseen=True)
+                values = effect.estimates[row] * (row >= 0)
+                estimated |= dict(zip(effect.labels(part._prefix), values, strict=True))
+    labels = [x for group in cycle.groups.values() for x in group if x in fixed or x in estimated]
+    return {label: estimated.get(label, 0.0) + fixed.get(label, 0.0) for label in labels}
+
+
 class _Parameters(_Rates):
     def __init__(self, models: list[Any]) -> None:
         super().__init__(models)
+        levels = [_effects_of_levels(model) for model in models]
         first, n = models[0], np.linspace(1, 2, len(self.states))
-        for model in models:
+        groups = [group for group in self._cycle.groups if group not in self._cycle.required]
+        self._fixed = {key: x for key, x in first._fixed.items() if key not in groups}
+        effects = pd.DataFrame(levels).fillna(0.0)
+        self._table = pd.DataFrame([model._parameters for model in models]).join(effects)
+        self._effects = list(effects)
+        for model, (_, row) in zip(models, self._table.iterrows(), strict=True):
             is_alike = set(model._parameters) == set(first._parameters) and np.allclose(
-                first.replace(model.parameters)._kernels.K.dot(n), model._kernels.K.dot(n), 1e-10, 0
+                self._at(row)._kernels.K.dot(n), model._kernels.K.dot(n), 1e-9, 0
             )
             if not is_alike:
                 raise ModelError(
-                    "These models differ in more than their parameters: in a smooth, a function, "
-                    "a formula or the environment. Use to='rates'."
+                    "These models differ in more than their parameters and random effects: in a "
+                    "smooth, a function, a formula or a variable. Use to='rates'."
                 )
-        self._table = pd.DataFrame([model.parameters for model in models])
+
+    def _at(self, values: pd.Series) -> IPM:
+        first, given = self.models[0], values.to_dict()
+        effects = {label: given.pop(label) for label in self._effects}
+        return first._changed(first._cycle, given, self._fixed | effects)
 
     def around(self, weights: np.ndarray) -> Effects:
         centre = weights @ self._table
-        model: IPM = self.models[0].replace(centre)
-        v, w = eigenvectors(model._kernels.perron)
+        v, w = eigenvectors(self._at(centre)._kernels.perron)
 
         def slope(name: str, h: float) -> float:
-            up, down = (model._parameters | {name: centre[name] + x} for x in (h, -h))
-            kernels = (
-                MeshKernels(MeshRates(model._cycle, x, model._environment({}))) for x in (up, down)
-            )
-            return float(v @ (next(kernels).K.dot(w) - next(kernels).K.dot(w)) / (2 * h))
+            change = h * (centre.index == name)
+            up, down = (self._at(centre + x)._kernels.K.dot(w) for x in (change, -change))
+            return float(v @ (up - down) / (2 * h))
 
         ranges = (self._table.max() - self._table.min()).items()
         slopes = np.array([slope(str(name), _STEP * x) if x else 0.0 for name, x in ranges])
@@ -174,7 +198,8 @@ def ltre(
         For a fixed design. A list, here or in `model`, stands for its mean.
     to : {"rates", "parameters", "matrix"}
         By default the rates of an IPM, or the entries of a matrix. A transition's contribution
-        includes that of its spread.
+        includes that of its spread. For years of a mixed model, ``model.at(year=...)``, the
+        parameters include each year's effects, such as ``survival.year``.
     by : optional
         For rates, as in `sensitivity`.
     points : int
@@ -202,6 +227,7 @@ def ltre(
         raise ModelError("Give a model and a reference, or a list of two or more models.")
     if (pairs and not is_random) or (whole(points, "points", 1) > 1 and is_random):
         raise ModelError("points goes with a reference, and pairs with a list and no reference.")
+    fits_in_memory(4.0 * points**2, f"A rule of {points:,} points", "Five or so are enough.")
     models: list[Any] = own if is_random else own + others
     to, terms = _terms(models, to)
     if by is not None and (to != "rates" or pairs):

@@ -17,6 +17,7 @@ from ipmbook.analysis.undefined import explain
 from ipmbook.analysis.years import Models
 from ipmbook.errors import ModelError
 from ipmbook.model.branching import flow_moments
+from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.cycle import on_grid
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import Kernels, MeshKernels
@@ -35,6 +36,7 @@ def _apart_from_survival(kernels: Kernels, offspring: str) -> tuple[np.ndarray, 
 
 def _as_simulated(kernels: MeshKernels) -> tuple[np.ndarray, Operator]:
     rates, cycle = kernels.rates, kernels.rates.cycle
+    warn_of_broods(cycle, rates.values)
     kept = {}  # the share of each flow's newborns that land on the mesh
     for i, block in enumerate(cycle.blocks(rates.weights, kernels.spreads)):
         if block.is_birth:

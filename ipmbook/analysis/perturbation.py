@@ -15,7 +15,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, one_of
+from ipmbook._checks import one_of
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis import gradients
 from ipmbook.analysis.classes import By, sum_by
 from ipmbook.analysis.density import Equilibrium

@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import finite, fits_in_memory, whole
+from ipmbook._checks import finite, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.environment import Seed, course, one_year, with_density
 from ipmbook.analysis.growth import require_model
+from ipmbook.analysis.year_effects import with_year_effects
 from ipmbook.errors import ModelError
+from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.kernels import Kernels
+from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.population import numbers_by_state
 
 
@@ -33,8 +36,23 @@ def kernels_in(model: Model, variables: dict[str, np.ndarray], year: int, size: 
     return model._kernels
 
 
+def check_first_year(
+    model: Model, variables: dict[str, np.ndarray], numbers: np.ndarray, is_by_individual: bool
+) -> None:
+    kernels = kernels_in(model, variables, 0, numbers.sum())
+    kernels.warn(numbers)
+    if is_by_individual and isinstance(kernels, MeshKernels):
+        warn_of_broods(kernels.rates.cycle, kernels.rates.values)
+
+
 def project(
-    model: Model, initial: Any, years: int = 50, *, environment: Any = None, seed: Seed = None
+    model: Model,
+    initial: Any,
+    years: int = 50,
+    *,
+    environment: Any = None,
+    seed: Seed = None,
+    random_years: bool | None = None,
 ) -> pd.DataFrame:
     """The expected number in each state, each year.
 
@@ -52,6 +70,9 @@ def project(
         constant. A function ``(rng, n) -> DataFrame`` or an `Environment` is drawn from.
     seed : int or Generator, optional
         For an environment that is drawn.
+    random_years : bool, optional
+        Whether new random effects of ``year`` are drawn. By default they are zero, which gives a
+        warning beside an environment that leaves them out.
 
     Returns
     -------
@@ -65,9 +86,11 @@ def project(
     [10.0, 5.0, 20.0, 10.0, 40.0]
     """
     years = whole(years, "years", 0)
-    variables = yearly_variables(model, environment, years, np.random.default_rng(seed))
+    require_model(model)
     states = model.states
     fits_in_memory(2.0 * years * len(states), f"{years:,} years", "Project fewer years.")
+    model, environment = with_year_effects(model, environment, random_years, in_order=True)
+    variables = yearly_variables(model, environment, years, np.random.default_rng(seed))
     counts = np.empty((years + 1, len(states)))
     if isinstance(initial, numbers.Real):
         if (total := finite(initial, "initial")) < 0:

@@ -14,6 +14,7 @@ import scipy.special
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook.analysis.growth import growth_rate
 from ipmbook.errors import ModelError
+from ipmbook.model.effects import sd_name, short_label
 from ipmbook.model.ipm import IPM
 
 
@@ -28,8 +29,9 @@ def _labels(model: IPM, group: str, rates: str | Sequence[str] | None) -> dict[s
     if group in model._fixed:
         raise ModelError(f"{group!r} is fixed by model.at(), so it has no typical level to shift.")
     names = (part._prefix for part in model._cycle.parts.values())
-    intercepts = {name: f"{name}.{group}" for name in names if f"{name}.{group}" in groups[group]}
-    known = {label: label for label in groups[group]} | intercepts
+    labels = {short_label(label): label for label in groups[group]}
+    intercepts = {name: labels[key] for name in names if (key := f"{name}.{group}") in labels}
+    known = labels | {label: label for label in groups[group]} | intercepts
     chosen = list(intercepts) if rates is None else [rates] if isinstance(rates, str) else rates
     for name in [name for name in chosen if name not in known] if chosen else ["an intercept"]:
         raise ModelError(
@@ -75,7 +77,7 @@ def shift_quality(
     sds = scipy.special.ndtri(quantile) / np.sqrt(size)
     labels = _labels(model, group, rates).values()
     return model.at(
-        {x: model._fixed.get(x, 0) + sds * model._parameters[f"{x}.sd"] for x in labels}
+        {x: model._fixed.get(x, 0) + sds * model._parameters[sd_name(x)] for x in labels}
     )
 
 

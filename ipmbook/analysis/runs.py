@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.environment import one_year, variables_for, with_effects_shown
 from ipmbook.analysis.gradients import Batch
@@ -178,7 +178,7 @@ class DrawnRun(Run):
             pieces = addends(inputs.parts[key][0], resolved)
             yearly = [piece for piece in pieces if np.ndim(piece) and len(piece) > 1]
             is_shift = yearly and all(piece.size == len(piece) for piece in yearly)
-            is_normal = cycle.parts[key[1]].family == "normal"
+            is_normal = cycle.parts[key[1]].family == "normal" and key not in cycle.transformed
             if is_shift and is_normal and np.size(self._sample.values[key].sd) == 1:
                 keys.append(key)
         return tuple(keys)

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, whole
+from ipmbook._checks import whole
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.environment import Seed, one_year, with_density, with_effects_shown
-from ipmbook.analysis.herd import Herd, Year, as_ipm, founders, joined, step
-from ipmbook.analysis.projection import kernels_in, yearly_variables
-from ipmbook.model.effects import standard_name
-from ipmbook.model.ipm import IPM, Model
+from ipmbook.analysis.census_table import census_rows, without_copies
+from ipmbook.analysis.environment import Seed, one_year, with_density
+from ipmbook.analysis.herd import as_ipm, founders, joined, step
+from ipmbook.analysis.projection import check_first_year, yearly_variables
+from ipmbook.analysis.year_effects import with_year_effects
+from ipmbook.model.ipm import Model
 from ipmbook.model.matrix import MatrixModel
 
 
@@ -23,6 +25,7 @@ def simulate(
     *,
     environment: Any = None,
     limit: int | None = None,
+    random_years: bool | None = None,
 ) -> pd.DataFrame:
     """Follow individuals one by one, with continuous trait values and chance in every fate.
 
@@ -36,7 +39,7 @@ def simulate(
     years : int
         The number of censuses. The table ends early if the population dies out.
     seed : int or Generator, optional
-    environment : optional
+    environment, random_years : optional
         As for `project`.
     limit : int, optional
         End the table early if the population grows past this. ``attrs["ended"]`` says why it
@@ -53,12 +56,14 @@ def simulate(
         - The outcome of each Bernoulli rate, count and each transition, under its own name.
           It is missing where an earlier factor of the product had ruled it out, as breeding is for
           the dead in ``survival * breeding``. Of several offspring, one's trait is given.
+          If the census has a different column of that name, it is ``<name> (rate)``.
 
     Notes
     -----
     A Bernoulli rate or a count is drawn once for each individual and year, and shared between P
     and F. Constants and other rates in F are a chance for each offspring or, above 1, a Poisson
-    mean. A MatrixModel has Poisson offspring.
+    mean. So is a Bernoulli rate marked by `Rate.per_offspring`. A MatrixModel has Poisson
+    offspring.
 
     Examples
     --------
@@ -68,9 +73,10 @@ def simulate(
     ['year', 'id', 'mother', 'survived', 'offspring', 'survival']
     """
     years, rng = whole(years, "years", 1), np.random.default_rng(seed)
+    model, environment = with_year_effects(model, environment, random_years, in_order=True)
     variables = yearly_variables(model, environment, years, rng)
     ipm, (herd, counts) = as_ipm(model), founders(model, individuals, variables, rng)
-    kernels_in(model, variables, 0, counts.sum()).warn(counts)
+    check_first_year(model, variables, counts, True)
     herd |= {"id": np.arange(len(herd["z"])), "mother": np.full(len(herd["z"]), -1)}
 
     censuses: list[pd.DataFrame] = []
@@ -87,38 +93,15 @@ def simulate(
         )
         now = with_density(ipm, one_year(variables, year), len(herd["z"]))
         lived = step(ipm, herd, now, rng)
-        census, mothers = _census(ipm, herd, now, lived), herd["id"][lived.mothers]
+        census, mothers = census_rows(ipm, herd, now, lived, year), herd["id"][lived.mothers]
         newborns = lived.newborns | {"id": named + np.arange(len(mothers)), "mother": mothers}
         named += len(mothers)
-        census.insert(0, "time" if "year" in census else "year", year)
         censuses.append(census)
         herd = joined([lived.survivors, newborns])
-    table = pd.concat(censuses, ignore_index=True)
+    table = without_copies(pd.concat(censuses, ignore_index=True))
     table.attrs["ended"] = ended
     if isinstance(model, MatrixModel):
         labels = dict(zip(map(str, range(len(model.P))), model.states, strict=True))
         table = table.assign(stage=table.stage.map(labels), stage_next=table.stage_next.map(labels))
         return table.drop(columns=list(ipm._cycle.parts), errors="ignore")
     return table
-
-
-def _census(model: IPM, herd: Herd, now: dict[str, np.ndarray], year: Year) -> pd.DataFrame:
-    cycle, space, size = model._cycle, model._cycle.space, len(herd["z"])
-    names = np.array([*(stage.name for stage in space.stages), None])
-    mother = pd.arrays.IntegerArray(herd["mother"], herd["mother"] < 0)
-    census: dict[str, Any] = {"id": herd["id"], "mother": mother}
-    later: dict[str, Any] = {
-        "survived": (year.stage_next >= 0) * 1,
-        "offspring": np.bincount(year.mothers, minlength=size),
-    }
-    if space.has_stages:
-        census["stage"], later["stage_next"] = names[herd["stage"]], names[year.stage_next]
-    if space.ages is not None:
-        census["age"] = herd["age"]
-    for i, trait in enumerate(space.traits):
-        census[trait.name], later[f"{trait.name}_next"] = herd["z"][:, i], year.z_next[:, i]
-    census |= {name: np.repeat(value, size) for name, value in model._environment(now).items()}
-    census |= dict(zip(map(standard_name, space.latent_effects), herd["quality"].T, strict=True))
-    records = year.records
-    outcomes = {p._prefix: records[p._prefix] for p in cycle.parts.values() if p._prefix in records}
-    return with_effects_shown(model, pd.DataFrame(census | later | outcomes))

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, whole
+from ipmbook._checks import whole
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.environment import Environment, Seed, as_environment
 from ipmbook.analysis.growth import require_model
 from ipmbook.analysis.runs import DrawnRun, Run, SelectedRun
+from ipmbook.analysis.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.years import Models, Years
-from ipmbook.errors import ModelError
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 
@@ -92,6 +93,8 @@ def stochastic_growth(
     years: int = 10_000,
     burn_in: int = 1_000,
     seed: Seed = None,
+    *,
+    random_years: bool | None = None,
 ) -> StochasticGrowth:
     """The long-run growth rate when the environment varies at random.
 
@@ -108,6 +111,9 @@ def stochastic_growth(
         Years run first, and again afterwards for the reproductive value, and not counted.
     seed : int or Generator, optional
         The same seed gives the same years to every model, which makes differences precise.
+    random_years : bool, optional
+        Whether new random effects of ``year`` are drawn beside the environment. If that does not
+        give them and this is not stated, they are zero, with a warning.
 
     Examples
     --------
@@ -121,12 +127,10 @@ def stochastic_growth(
     rng = np.random.default_rng(seed)
     if not isinstance(model, list | tuple):
         require_model(model)
+    model, environment = with_year_effects(model, environment, random_years)
     if isinstance(model, IPM):
-        if environment is None and "year" not in model._cycle.groups:
-            raise ModelError(
-                "Nothing varies: give an environment, such as a table of years. Only a model "
-                "with random effects of 'year' needs none."
-            )
+        if environment is None:
+            require_variation(model)
         environment = as_environment(
             Environment.random_effects() if environment is None else environment
         )

@@ -17,7 +17,7 @@ from ipmbook._progress import progress
 from ipmbook.analysis.growth import eigenvectors, solve
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.kernels import Kernels, MeshKernels
+from ipmbook.model.kernels import Kernels, MeshKernels, Undivided
 from ipmbook.model.operators import DENSE_STATES, Operator
 from ipmbook.model.population import distribution, numbers_by_state
 
@@ -43,7 +43,7 @@ def _entries(model: Model, source: Any, target: Any) -> Changed:
         added = Operator(
             len(e), lambda n: change * np.outer(n @ e, d), lambda v: change * np.outer(v @ d, e)
         )
-        return Kernels(kernels.P, kernels.F + added)
+        return Undivided(kernels.K + added, "the change is to the whole matrix")
 
     return changed
 

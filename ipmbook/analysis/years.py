@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, listing
+from ipmbook._checks import listing
+from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.environment import Environment, as_environment, one_year, variables_for
 from ipmbook.analysis.growth import require_model
 from ipmbook.errors import ModelError

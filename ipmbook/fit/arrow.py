@@ -10,8 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ipmbook._checks import fits_in_memory
-
 
 class Arrow(NamedTuple):
     """A symmetric matrix's entries on the arrow."""
@@ -97,11 +95,6 @@ class ArrowDesign:
         rows, width = values.shape
         self._shapes = (levels, k, k), (levels, k, p), (p, p)
         self._stops = np.cumsum([np.prod(shape) for shape in self._shapes])
-        fits_in_memory(
-            2.0 * rows * width**2 + 12.0 * self._stops[-1],
-            f"A fit with {rows:,} rows and {levels * k + p:,} coefficients",
-            "Use a smaller k, or fewer groupings with many levels.",
-        )
         self.Z = _rows(values, places, levels * k + p)
         self.Zt = self.Z.T
         # Z' W Z is linear in the weights. One sparse matrix of the products in each row gives it,

@@ -22,10 +22,14 @@ from typing import Any
 import numpy as np
 
 from ipmbook._checks import listing
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError
+from ipmbook.fit.estimates import orthogonal
 from ipmbook.fit.records import Records
 from ipmbook.fit.thin_plate import thin_plate
-from ipmbook.formula.design import Design, Variables, levels_in
+from ipmbook.formula.design import Design
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import levels_in
 from ipmbook.formula.terms import RandomTerm, SmoothTerm
 from ipmbook.model.predictor import Curve
 
@@ -47,7 +51,7 @@ class Component:
     def columns(self, variables: Variables, rows: int) -> np.ndarray:
         if isinstance(self.source, Design):
             return np.asarray(self.source.matrix(variables, rows) @ self.transform)
-        x = self.source.factor.columns(variables)[0]
+        x = self.source.factor.number(variables)
         return np.asarray(self.source.basis(x) @ self.transform)
 
 
@@ -62,8 +66,7 @@ def components(records: Records, unit: float = 1.0) -> list[Component]:
 
 
 def _whitening(records: Records, design: Design) -> np.ndarray:
-    triangle = np.linalg.qr(records.matrix(design), mode="r")
-    return np.asarray(np.linalg.inv(triangle) * np.sqrt(len(records.y)))
+    return np.asarray(orthogonal(records.matrix(design))[1] * np.sqrt(len(records.y)))
 
 
 def group_levels(records: Records, group: str) -> tuple[Any, ...]:
@@ -77,9 +80,9 @@ def group_levels(records: Records, group: str) -> tuple[Any, ...]:
 
 
 def _random(records: Records, term: RandomTerm) -> Component:
-    design, levels = term.design.learn(records.variables), group_levels(records, term.group)
+    design, levels = records.learn(term.design), group_levels(records, term.group)
     k = len(design.names)
-    if records.family.name != "poisson" and len(levels) == len(records.y):
+    if records.is_observed and records.family.name != "poisson" and len(levels) == len(records.y):
         raise DataError(
             f"Every row has its own level of {term.group!r}, so its effect cannot be told from "
             "chance. Take that term out."
@@ -95,7 +98,7 @@ def _diagonal(entries: np.ndarray) -> np.ndarray:
 
 
 def _smooth(records: Records, term: SmoothTerm) -> Iterator[Component]:
-    x, k = term.factor.columns(records.variables)[0], term.size
+    x, k = term.factor.number(records.variables), term.size
     records.require_finite(term.factor.text, x)
     if (distinct := len(np.unique(x))) < k:
         remedy = f"Give k={distinct} or less" if distinct >= 3 else "Use a linear term"
@@ -103,6 +106,8 @@ def _smooth(records: Records, term: SmoothTerm) -> Iterator[Component]:
             f"{term.factor.text!r} has only {distinct} distinct values, too few for a basis of "
             f"k={k} in {records.text!r}. {remedy}."
         )
+    what = f"The smooth of {term.factor.text!r} with k={k:,}"
+    fits_in_memory(k * (6.0 * len(x) + 100.0 * k), what, "Use a smaller k.")
     curve = Curve(term.factor, thin_plate(x, k, order=2), np.zeros(0))
     if term.type.startswith("G"):
         is_slope = np.arange(k - 1) == 0

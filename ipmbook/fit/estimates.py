@@ -15,7 +15,7 @@ from ipmbook.model.predictor import Curve, RandomEffect
 class Estimates:
     method: str
     coef: np.ndarray
-    covariance: np.ndarray  # of `coef`, `log_sd` and the shape on its working scale
+    root: np.ndarray  # R with R R' the covariance of `coef`, `log_sd` and the working shape
     eta: np.ndarray  # the linear predictor in each row
     edf: float
     log_sd: np.ndarray = field(default_factory=lambda: np.zeros(0))  # coefficients, if continuous
@@ -25,6 +25,26 @@ class Estimates:
     effect_covariances: tuple[np.ndarray, ...] = ()
     curves: tuple[Curve, ...] = ()
     marginal_log_likelihood: float | None = None
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Formed only to be shown. For columns like a year and its square it loses the digits."""
+        return np.asarray(self.root @ self.root.T)
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric root of the correlations, times the sds. The matrix may be singular."""
+    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+    scale = np.where(sd > 0, sd, 1)
+    sizes, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    return np.asarray(sd[:, None] * (vectors * np.sqrt(np.maximum(sizes, 0))) @ vectors.T)
+
+
+def orthogonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal columns, the same however `matrix` is centred and scaled; and the map back."""
+    basis, triangle = np.linalg.qr(matrix)
+    signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    return basis * signs, np.linalg.inv(triangle * signs[:, None])
 
 
 def require_scatter(records: Records, residuals: np.ndarray) -> None:

@@ -10,7 +10,7 @@ import scipy.special
 from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records, read_records
-from ipmbook.model.effects import covariance_parameters
+from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.families.continuous import Normal
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
@@ -39,10 +39,9 @@ def _build(
         parameters[f"{name}.sd"] = float(np.exp(estimates.log_sd[0]))
     if records.family.shape:
         parameters[f"{name}.{records.family.shape.name}"] = estimates.shape
-    for effect, covariance in zip(estimates.effects, estimates.effect_covariances, strict=True):
+    for effect, covariance in zip(predictor.effects, estimates.effect_covariances, strict=True):
         parameters |= covariance_parameters(effect.labels(name), covariance)
     part._assemble(records.family, predictor, parameters, spread)
-    part._set(_response=records.response)
 
 
 def _sd_by_row(records: Records, estimates: Estimates) -> np.ndarray:
@@ -132,7 +131,7 @@ class Fitted(Part):
         part = object.__new__(Transition if isinstance(self, Transition) else Rate)
         estimates = moved(self._estimates, self._family, self._loadings @ normals)
         _build(part, self.name, self._records, estimates, self._allow_unseen)
-        return part
+        return part._set(_response=self._response)
 
     @property
     def _allow_unseen(self) -> bool:
@@ -156,7 +155,9 @@ class Fitted(Part):
     def log_density(self, new: Table) -> np.ndarray:
         """The log probability (or density) of the outcome in each row: a score on held-out data."""
         table = as_table(new)
-        records = read_records(f"{self.formula.rpartition('~')[0]} ~ 1", table, self._family)
+        records = read_records(
+            f"{self.formula.removesuffix(self._records.formula.right)} 1", table, self._family
+        )
         if records.dropped:
             raise DataError(f"{self.response!r} is missing in {records.dropped} rows. Drop them.")
         eta = self.predict(table, scale="link")
@@ -191,8 +192,8 @@ class Fitted(Part):
     @property
     def variance_components(self) -> pd.Series:
         """The standard deviations and correlations of the random effects."""
-        labels = self._effect_labels
-        keys = [k for k in self._parameters if k.startswith("cor(") or k[:-3] in labels]
+        sds = list(map(sd_name, self._effect_labels))
+        keys = [k for k in self._parameters if k.startswith("cor(") or k in sds]
         return self.parameters[keys]
 
     @property

@@ -12,7 +12,7 @@ import scipy.linalg
 
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
 from ipmbook.fit.descent import descend
-from ipmbook.fit.estimates import Estimates, require_scatter
+from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
 from ipmbook.fit.records import Records
 from ipmbook.fit.separation import SUSPECT, refuse_separation
 from ipmbook.formula.design import Design
@@ -23,8 +23,8 @@ _STEP = 1e-5
 
 def _whitened(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Orthogonal columns with a mean square of 1, and the map back to coefficients."""
-    basis, triangle = np.linalg.qr(matrix)
-    return basis * np.sqrt(len(matrix)), np.linalg.inv(triangle) * np.sqrt(len(matrix))
+    basis, back = orthogonal(matrix)
+    return basis * np.sqrt(len(matrix)), back * np.sqrt(len(matrix))
 
 
 class Further:
@@ -142,10 +142,8 @@ def fit_fixed_terms(records: Records) -> Start:
     coef, x = coef + unit * point[:width], point[width:]
     log_sd, shape, slopes = further.results(x)
     carry = scipy.linalg.block_diag(unit * back, slopes)
-    covariance = carry @ covariance @ carry.T
-    return Start(
-        further, x, Estimates("ML", back @ coef, covariance, Q @ coef, width, log_sd, shape)
-    )
+    root = carry @ square_root(covariance)
+    return Start(further, x, Estimates("ML", back @ coef, root, Q @ coef, width, log_sd, shape))
 
 
 def _failure(records: Records) -> ConvergenceError:

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.estimates import Estimates, require_scatter
+from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
 from ipmbook.fit.records import Records
 from ipmbook.fit.separation import SUSPECT, refuse_separation
 
@@ -16,7 +16,7 @@ _MOST_STEPS = 500
 def fit_glm(records: Records, method: str | None) -> Estimates:
     X = records.matrix(records.fixed)
     # Orthogonal columns keep the digits that a covariate such as the calendar year would cost.
-    Q, R = np.linalg.qr(X)
+    Q, back = orthogonal(X)
     log_sd, of_log_sd = np.zeros(0), np.zeros((0, 0))
     if records.family.name == "normal":
         coef, covariance, log_sd, of_log_sd = _normal(records, Q, method)
@@ -25,9 +25,8 @@ def fit_glm(records: Records, method: str | None) -> Estimates:
         (coef, covariance), label = _firth(records, Q), "Firth's penalised likelihood"
     else:
         (coef, covariance), label = _likelihood(records, Q, X), "ML"
-    back = np.linalg.inv(R)
-    covariance = scipy.linalg.block_diag(back @ covariance @ back.T, of_log_sd)
-    return Estimates(label, back @ coef, covariance, Q @ coef, X.shape[1], log_sd)
+    root = scipy.linalg.block_diag(back @ square_root(covariance), of_log_sd)
+    return Estimates(label, back @ coef, root, Q @ coef, X.shape[1], log_sd)
 
 
 def _not_converged(records: Records) -> ConvergenceError:
@@ -70,15 +69,23 @@ def _firth(records: Records, Q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normal(records: Records, Q: np.ndarray, method: str | None) -> tuple[np.ndarray, ...]:
-    """Weighted least squares for the mean, in turn with Fisher scoring for the log sd."""
+    """Weighted least squares for the mean, in turn with Fisher scoring for the log sd.
+
+    Gives the coefficients, their covariance, those of the log sd, and a root of their covariance.
+    """
     y, (rows, columns) = records.y, Q.shape
     residuals = y - Q @ (Q.T @ y)
     require_scatter(records, residuals)
     if records.spread is None:
         freedom = rows if method == "ML" else rows - columns
         variance = residuals @ residuals / freedom
-        return Q.T @ y, variance * np.eye(columns), np.log([variance]) / 2, np.eye(1) / 2 / freedom
-    basis, R = np.linalg.qr(records.matrix(records.spread))
+        return (
+            Q.T @ y,
+            variance * np.eye(columns),
+            np.log([variance]) / 2,
+            np.eye(1) / np.sqrt(2 * freedom),
+        )
+    basis, back = orthogonal(records.matrix(records.spread))
     log_sd = np.full(rows, np.log(residuals.std()))
     floor = log_sd[0] - 15
     for _ in range(_MOST_STEPS):
@@ -87,8 +94,7 @@ def _normal(records: Records, Q: np.ndarray, method: str | None) -> tuple[np.nda
         coef = covariance @ (weighted.T @ y)
         step = basis @ (basis.T @ ((y - Q @ coef) ** 2 * np.exp(-2 * log_sd) - 1)) / 2
         if np.abs(step).max() < 1e-10:
-            back = np.linalg.inv(R)
-            return coef, covariance, back @ basis.T @ log_sd, back @ back.T / 2
+            return coef, covariance, back @ basis.T @ log_sd, back / np.sqrt(2)
         log_sd += 0.7 * step / max(1, np.abs(step).max())  # Damped: heavy tails make it overshoot.
         if log_sd.min() < floor:
             break

@@ -4,7 +4,8 @@ import numpy as np
 
 from ipmbook.fit.arrow import ArrowDesign, Diagonal
 from ipmbook.fit.components import Component
-from ipmbook.formula.design import Variables, positions
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import positions
 
 
 class Layout:

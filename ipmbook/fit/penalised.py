@@ -4,14 +4,16 @@ import dataclasses
 import functools
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from ipmbook._checks import listing
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
 from ipmbook.fit.arrow import Arrow
 from ipmbook.fit.components import components
 from ipmbook.fit.descent import descend
-from ipmbook.fit.estimates import Estimates, require_scatter
+from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
 from ipmbook.fit.general import fit_fixed_terms
 from ipmbook.fit.general_laplace import GeneralLaplace
 from ipmbook.fit.laplace import Laplace, Mode
@@ -19,7 +21,7 @@ from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import Records, require_full_rank
 from ipmbook.fit.sampling import arrow_loadings
 from ipmbook.fit.separation import SUSPECT, refuse_separation
-from ipmbook.formula.design import Design
+from ipmbook.formula.design import Design, term_name
 from ipmbook.model.predictor import Curve, RandomEffect
 
 _START = 0.5
@@ -31,6 +33,7 @@ def fit_penalised(records: Records, method: str | None) -> Estimates:
     if method == "firth" or (method == "ML" and has_smooths):
         raise ModelError(f"{records.text!r} cannot be fitted by {method!r}. Leave method out.")
     method = method or ("REML" if has_smooths or is_normal else "ML")
+    _require_room(records)
     start = None if records.family.is_canonical else fit_fixed_terms(records)
     layout = Layout(components(records, start.unit if start else 1.0))
     flat, names = _unpenalised(records, layout)
@@ -79,17 +82,17 @@ def fit_penalised(records: Records, method: str | None) -> Estimates:
 
     edf = float(joint.weights @ criterion.design.quadratic_forms(joint.covariance))
     own = slice(len(parameters), len(parameters) + len(slopes))
-    log_sd, shape, of_further = np.zeros(0), None, outer_covariance[own, own]
+    log_sd, shape, of_further = np.zeros(0), None, square_root(outer_covariance[own, own])
     if isinstance(criterion, GeneralLaplace):
         log_sd, shape, carry = criterion.start.further.results(criterion.point(outer))
-        of_further = criterion.scale**2 * carry @ of_further @ carry.T
+        of_further = criterion.scale * carry @ of_further
     elif is_normal:
         log_sd = to_log_sd @ np.append(np.log(best.dispersion) / 2, slopes)
-        of_further = to_log_sd @ block_diag(0.5 / (rows - edf), of_further) @ to_log_sd.T
+        of_further = to_log_sd @ block_diag(np.sqrt(0.5 / (rows - edf)), of_further)
     estimates = Estimates(
         method if is_normal else f"{method} (Laplace)",
         fixed.transform @ coefficients[layout.places[0][0]],
-        block_diag(fixed.transform @ of_fixed @ fixed.transform.T, of_further),
+        block_diag(fixed.transform @ square_root(of_fixed), of_further),
         best.eta,
         edf,
         log_sd,
@@ -101,22 +104,55 @@ def fit_penalised(records: Records, method: str | None) -> Estimates:
     return _with_terms(estimates, records, layout, coefficients, parameters, best.dispersion)
 
 
+def _require_room(records: Records) -> None:
+    """The grouping with most coefficients is solved level by level, and the rest as one matrix."""
+    assert records.columns is not None
+    terms: dict[str, tuple[int, str | None]] = {"the fixed terms": (len(records.fixed.names), None)}
+    for random in records.formula.random:
+        design = random.design.learn(records.columns)
+        terms[repr(term_name(design.widest)) + f" by {random.group!r}"] = (
+            sum(design.widths),
+            random.group,
+        )
+    for x in records.formula.smooths:
+        smooth = f"the smooth of {x.factor.text!r} with k={x.size:,}"
+        terms |= {smooth: (x.size, None)} if x.type.startswith("G") else {}
+        terms |= {f"{smooth} by {x.group!r}": (x.size, x.group)} if x.group else {}
+    sizes = {
+        name: k * float(len(pd.unique(records.variables[group])) if group else 1)
+        for name, (k, group) in terms.items()
+    }
+    in_blocks = max((x for x in terms if terms[x][1]), key=sizes.__getitem__, default=None)
+    own = [x for x in terms if in_blocks and terms[x][1] == terms[in_blocks][1]]
+    head, k = sum(sizes[x] for x in own), sum(terms[x][0] for x in own)
+    border, width = sum(sizes.values()) - head, sum(k for k, _ in terms.values())
+    largest = " and ".join(
+        sorted(sizes, key=sizes.__getitem__, reverse=True)[: min(2, len(sizes) - 1)]
+    )
+    fits_in_memory(
+        2.0 * len(records.y) * width**2 + 12.0 * (head * (k + border) + border**2),
+        f"A fit with {len(records.y):,} rows and {head + border:,.0f} coefficients, most of them "
+        f"for {largest},",
+        "Use a smaller k, or fewer groupings with many levels.",
+    )
+
+
 def _unpenalised(records: Records, layout: Layout) -> tuple[np.ndarray, tuple[str, ...]]:
     columns, names = [records.matrix(records.fixed)], records.fixed.names
     for c in layout.components:
         if isinstance(c.source, Curve) and c.is_flat.any():
-            columns.append(c.source.factor.columns(records.variables)[0][:, None])
+            columns.append(c.source.factor.number(records.variables)[:, None])
             names += (f"s({c.source.factor.text})",)
-    require_full_rank(np.hstack(columns), names, records.text)
+    require_full_rank(np.hstack(columns), names, records.text, records.is_observed)
     return np.hstack(columns), names
 
 
 def _spread_columns(records: Records) -> tuple[np.ndarray, np.ndarray]:
     """Centred columns for the log sd, and the map from (level, their slopes) to coefficients."""
     rows = len(records.y)
-    basis, triangle = np.linalg.qr(records.matrix(records.spread or Design(((),))))
-    scale = np.append(1 / basis[0, 0], np.full(len(triangle) - 1, 3.0))  # A slope's se is near 0.2.
-    return basis[:, 1:].reshape(rows, -1) * scale[1:], np.linalg.inv(triangle) * scale
+    basis, back = orthogonal(records.matrix(records.spread or Design(((),))))
+    scale = np.append(1 / basis[0, 0], np.full(len(back) - 1, 3.0))  # A slope's se is near 0.2.
+    return basis[:, 1:].reshape(rows, -1) * scale[1:], back * scale
 
 
 def _minimise(criterion: Laplace, outer: np.ndarray) -> np.ndarray:

@@ -6,12 +6,13 @@ from typing import TypeVar
 import numpy as np
 
 from ipmbook._checks import named, one_of
-from ipmbook.errors import ModelError
+from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.general import fit_fixed_terms, warn_of_limit
 from ipmbook.fit.glm import fit_glm
 from ipmbook.fit.records import Records, read_records
+from ipmbook.formula.response import Response
 from ipmbook.model.families import NORMAL, OF_RATES, OF_TRANSITIONS, family_named
 from ipmbook.model.rates import trait_name
 from ipmbook.model.tables import Table
@@ -37,15 +38,18 @@ def fit_rate(
 
         ======================================  ================================================
         ``z + age``, ``z * age``, ``z:age``     variables and interactions
-        ``log(mass)``, ``I(z**2)``              arithmetic, also ``scale(z)`` and ``center(z)``
-        ``C(year)``, ``C(year) / z - 1``        a category; a separate line for each level
+        ``(a + b + c)^2``, ``a %in% b``, ``.``  all pairs; nesting; every other column
+        ``log(mass)``, ``I(z^2)``               arithmetic, also ``scale(z)`` and ``center(z)``
+        ``I(age > 2 & site %in% c("a", "b"))``  a condition, which is a category of two levels
+        ``C(year)``, ``factor(year) / z - 1``   a category; a separate line for each level
         ``(1 | year) + (1 | id)``               random intercepts, crossed
         ``(z | year)``                          a random intercept and slope, correlated
         ``s(z)``, ``s(z, k=6)``                 a thin-plate smooth; k is 10 by default
         ``hgam(z, year, "GS")``                 a hierarchical smooth: G, GS, GI, S or I
         ======================================  ================================================
     data : DataFrame
-        Rows that lack any of the formula's variables are left out, and counted in the summary.
+        Rows in which a term or the response is missing are left out, and counted in the summary.
+        A column of text, of truth values or of pandas categories is a category.
     family : {"bernoulli", "poisson", "negative_binomial", "normal"}
     name : str, optional
         By default, the response.
@@ -87,6 +91,7 @@ def fit_transition(
     unseen: str = "error",
     family: str = "normal",
     trait: str | None = None,
+    outcome: str | None = None,
 ) -> FittedTransition:
     """Fit the distribution of the next trait value.
 
@@ -101,11 +106,20 @@ def fit_transition(
         See `Transition`. The degrees of freedom or the skewness are estimated.
     trait : str, optional
         Which of two traits it gives. A response such as ``height_next`` says so itself.
+    outcome : str, optional
+        The part of the response that is the next value of the trait, if an `IPM` cannot tell.
 
     Returns
     -------
     Transition
         With the attributes of `Fitted`.
+
+    Notes
+    -----
+    The response may be any function of the next value that only rises or only falls:
+    ``log(z_next)``, ``z_next - z``, ``log(z_next - z)``. As in R, `predict`, `sd` and the AIC are
+    on the scale of the response. Kernels and `simulate` undo the function. They leave it where
+    the response is itself the trait, as ``log(mass_next)`` is for a trait z that is log mass.
 
     Examples
     --------
@@ -114,15 +128,32 @@ def fit_transition(
     growth ~ Normal(1.5 + 0.5 z, sd = 0.1414)
     """
     records = read_records(formula, data, family_named(family, OF_TRANSITIONS), sd)
-    return _fit(FittedTransition, records, name, method, unseen)._set(_trait=trait_name(trait))
+    return _fit(FittedTransition, records, name, method, unseen, outcome)._set(
+        _trait=trait_name(trait)
+    )
 
 
-def _fit(kind: type[F], records: Records, name: str | None, method: str | None, unseen: str) -> F:
+def _fit(
+    kind: type[F],
+    records: Records,
+    name: str | None,
+    method: str | None,
+    unseen: str,
+    outcome: str | None = None,
+) -> F:
     name = records.response if name is None else named(name, "A rate")
     allow_unseen = one_of(unseen, ["error", "typical"], "unseen") == "typical"
+    assert records.formula.response is not None
+    response = Response.of(records.formula.response, records.variables, outcome)
     estimates = _estimate(records, method)
     warn_of_limit(records, estimates.shape)
-    return kind._from(name, records, estimates, allow_unseen)
+    if method == "REML" and estimates.method == "ML" and not records.family.is_discrete:
+        _warn(
+            f"method='REML' has no effect on {records.text!r}, which is fitted by ML: with no "
+            "random effect or smooth, REML is only for a normal response with a constant sd.",
+            InputWarning,
+        )
+    return kind._from(name, records, estimates, allow_unseen)._set(_response=response)
 
 
 def _estimate(records: Records, method: str | None) -> Estimates:

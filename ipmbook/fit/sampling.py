@@ -14,28 +14,22 @@ import numpy as np
 import scipy.sparse
 
 from ipmbook.fit.arrow import Arrow
-from ipmbook.fit.estimates import Estimates
+from ipmbook.fit.estimates import Estimates, square_root
 from ipmbook.fit.layout import Layout
-from ipmbook.formula.design import Design, Variables, positions
+from ipmbook.formula.design import Design
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import positions
 from ipmbook.model.families import Family
 
 _ROWS = 2000  # at a time, in a confidence band
 
 
-def _triangular_root(covariance: np.ndarray) -> np.ndarray:
-    """Cholesky's factor, for a matrix that may be singular."""
-    sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-    scale = np.where(sd > 0, sd, 1)
-    ridge = np.diag(np.where(sd > 0, 1e-11, 1))
-    return np.asarray(sd[:, None] * np.linalg.cholesky(covariance / np.outer(scale, scale) + ridge))
-
-
 def arrow_loadings(layout: Layout, covariance: Arrow) -> Any:
     """Given the border's coefficients, those of different levels are independent."""
     blocks, border, corner = covariance
-    root = _triangular_root(corner)
-    kept, shared = np.diag(root) > 0, np.zeros_like(border)
-    shared[..., kept] = border[..., kept] @ np.linalg.inv(root[np.ix_(kept, kept)]).T
+    root, sd = square_root(corner), np.sqrt(np.maximum(np.diag(corner), 0))
+    scale = np.where(sd > 0, sd, 1)
+    shared = border / scale @ np.linalg.pinv(root / scale[:, None], 1e-6, hermitian=True)
     roots, vectors = np.linalg.eigh(blocks - shared @ shared.swapaxes(1, 2))
     own, levels = vectors * np.sqrt(np.maximum(roots, 0))[:, None], np.arange(layout.levels + 1)
     fitted = scipy.sparse.csr_array(root)
@@ -53,8 +47,8 @@ def arrow_loadings(layout: Layout, covariance: Arrow) -> Any:
 def loadings(estimates: Estimates) -> Any:
     width = len(estimates.coef)
     if estimates.loadings is None:
-        return scipy.sparse.csr_array(_triangular_root(estimates.covariance))
-    further = _triangular_root(estimates.covariance[width:, width:])
+        return scipy.sparse.csr_array(estimates.root)
+    further = estimates.root[width:, width:]
     return scipy.sparse.block_diag([estimates.loadings(), further], format="csr")
 
 
@@ -94,7 +88,7 @@ def _columns(estimates: Estimates, fixed: Design, variables: Variables, rows: in
 
     yield by_level(fixed.matrix(variables, rows), None, ())
     for curve in estimates.curves:
-        yield by_level(curve.basis(curve.factor.columns(variables)[0]), curve.group, curve.levels)
+        yield by_level(curve.basis(curve.factor.number(variables)), curve.group, curve.levels)
     for effect in estimates.effects:
         yield by_level(effect.design.matrix(variables, rows), effect.group, effect.levels)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import SeparationError
+from ipmbook.fit.estimates import orthogonal
 from ipmbook.fit.records import Records
 
 SUSPECT = 10.0  # An iteration that is running away passes this value of the linear predictor.
@@ -21,7 +22,9 @@ def refuse_separation(records: Records, matrix: np.ndarray, names: Sequence[str]
     from scipy.optimize import linprog
 
     y = records.y
-    scaled = matrix / np.abs(matrix).max(0)
+    basis, back = orthogonal(matrix)  # So that the answer does not depend on centring.
+    sizes = np.abs(basis).max(0)
+    scaled = basis / sizes
     is_pinned = (y > 0) & (records.family.name != "bernoulli")
     gains = (scaled * np.where(y > 0, 1, -1)[:, None])[~is_pinned]
     zeros = np.zeros(len(y))
@@ -29,9 +32,8 @@ def refuse_separation(records: Records, matrix: np.ndarray, names: Sequence[str]
         -gains.sum(0), -gains, zeros[~is_pinned], scaled[is_pinned], zeros[is_pinned], (-1, 1)
     )
     if found.success and (perfect := int((gains @ found.x > 1e-6).sum())):
-        cause = (
-            f"{listing(np.array(names)[np.abs(found.x) > 1e-6], 4)} predict {perfect} rows exactly"
-        )
+        is_used = np.abs(back @ (found.x / sizes)) * np.abs(matrix).max(0) > 1e-6
+        cause = f"{listing(np.array(names)[is_used], 4)} predict {perfect} rows exactly"
         if y.min() == y.max():
             cause = f"{records.response!r} is {y[0]:g} in every row"
         raise SeparationError(

@@ -7,6 +7,7 @@ import numpy as np
 
 from ipmbook.errors import ModelError
 from ipmbook.fit.fitted import Fitted
+from ipmbook.fit.scenario import Scenario
 from ipmbook.model.ipm import IPM
 
 
@@ -24,6 +25,12 @@ def _each(models: Any, change: Callable[[IPM], Any]) -> Any:
     return change(models) if isinstance(models, IPM) else models
 
 
+def parameters_in(models: Any) -> list[float]:
+    values: list[float] = []
+    _each(models, lambda model: values.extend(model._parameters.values()))
+    return values
+
+
 class Varied:
     """For an IPM, or lists and dicts of them. `size` standard normal values make one draw."""
 
@@ -36,19 +43,21 @@ class Varied:
                 "uncertain. For the rates of fit_joint, use posterior.map."
             )
         self._models, self._fits = models, list(fits)
+        self._scenarios: dict[IPM, Scenario] = {}
+        _each(models, self._add_scenario)
         self._stops = np.cumsum([fit._loadings.shape[1] for fit in fits])
         self.size = int(self._stops[-1])
+
+    def _add_scenario(self, model: IPM) -> None:
+        self._scenarios[model] = scenario = Scenario(model, fits_in(model))
+        scenario.warn(always=True)
 
     def model(self, normals: np.ndarray) -> Any:
         pairs = zip(self._fits, np.split(normals, self._stops[:-1]), strict=True)
         drawn = {fit: fit._moved(own) for fit, own in pairs}
 
         def moved(model: IPM) -> IPM:
-            fits = fits_in(model)
-            fitted = {key: x for fit in fits.values() for key, x in fit._parameters.items()}
-            chosen = {key: x for key, x in model._parameters.items() if fitted.get(key, x) != x}
-            return model._with_parts({name: drawn[fit] for name, fit in fits.items()}).replace(
-                chosen
-            )
+            parts = {name: drawn[fit] for name, fit in fits_in(model).items()}
+            return self._scenarios[model].with_parts(parts)
 
         return _each(self._models, moved)

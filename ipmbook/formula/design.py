@@ -4,183 +4,202 @@ Columns are separate arrays that broadcast against one another. A column that de
 year stays as long as the years, and one that depends only on size as long as the mesh.
 """
 
-import ast
 import dataclasses
 import functools
 import itertools
+import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import DataError, ModelError
-from ipmbook.formula import arithmetic
+from ipmbook._memory import fits_in_memory
+from ipmbook.errors import ModelError
+from ipmbook.formula import printing
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import Columns, Factor
 from ipmbook.linalg.arrays import Array
 
-Variables = Mapping[str, Array]
+Term = tuple[Factor, ...]
+Cell = tuple[int, ...]  # a level of each factor in a term
 
 
-def levels_in(values: np.ndarray) -> tuple[Any, ...]:
-    """The distinct values in order, with whole numbers as integers."""
-    found = pd.factorize(values, sort=True)[1].tolist()
-    return tuple(int(x) if isinstance(x, float) and x.is_integer() else x for x in found)
+def term_name(term: Term) -> str:
+    return ":".join(factor.text for factor in term) or "Intercept"
 
 
-def positions(
-    values: Array, levels: tuple[Any, ...], what: str, allow_unseen: bool = False
-) -> np.ndarray:
-    """Where each value stands among `levels`; -1 for an unseen one, if that is allowed."""
-    values = np.asarray(values)
-    found = pd.Index(levels).get_indexer(values.ravel())
-    if (found < 0).any() and not allow_unseen:
-        raise DataError(
-            f"{what!r} has no level {listing(pd.unique(values.ravel()[found < 0]))}: nothing was "
-            f"estimated for it. The known levels are {listing(levels)}."
-        )
-    return found.reshape(values.shape)
-
-
-@dataclass(frozen=True)
-class Factor:
-    """One variable, or arithmetic on variables, that is a number or a category."""
-
-    text: str
-    tree: ast.expr
-    wrapper: str | None = None  # "C", "center" or "scale"
-    levels: tuple[Any, ...] | None = None
-    centre: float = 0.0
-    spread: float = 1.0
-
-    @classmethod
-    def parse(cls, text: str) -> Self:
-        tree = arithmetic.parse(text)
-        wrapper = arithmetic.called(tree)
-        levels = None
-        match tree:
-            case ast.Call(args=[inner], keywords=[]) if wrapper in ("C", "factor"):
-                tree, wrapper = inner, "C"
-            case ast.Call(args=[inner], keywords=[]) if wrapper in ("center", "scale"):
-                tree = inner
-            case ast.Call(
-                args=[inner], keywords=[ast.keyword(arg="levels", value=ast.List() as given)]
-            ) if wrapper == "C":
-                try:
-                    tree, levels = inner, tuple(ast.literal_eval(given))
-                except ValueError:
-                    raise ModelError(f"The levels in {text!r} must be text or numbers.") from None
-                text = f"C({ast.unparse(inner)})"
-            case _:
-                wrapper = None
-        arithmetic.variables_in(tree)
-        return cls(
-            tree.id if isinstance(tree, ast.Name) and not wrapper else text, tree, wrapper, levels
-        )
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return arithmetic.variables_in(self.tree)
-
-    @property
-    def needs_data(self) -> bool:
-        return self.wrapper is not None and self.levels is None
-
-    def learn(self, data: Variables) -> Self:
-        """This factor with its levels, or its mean and spread, taken from `data`."""
-        values = arithmetic.evaluate(self.tree, data)
-        if self.wrapper in ("center", "scale"):
-            values = arithmetic.as_number(values, self.text)
-            spread = values.std(ddof=1) if self.wrapper == "scale" else 1.0
-            return dataclasses.replace(self, centre=values.mean(), spread=spread or 1.0)
-        if self.levels is None and (self.wrapper == "C" or arithmetic.is_text(values)):
-            levels = levels_in(values)
-            if len(levels) < 2:
-                raise DataError(
-                    f"{self.text!r} has the one level {listing(levels)} in the rows that can be "
-                    "used. Take it out of the formula."
-                )
-            return dataclasses.replace(self, levels=levels)
-        return self
-
-    def columns(self, variables: Variables, first: int = 0) -> list[Array]:
-        values = arithmetic.evaluate(self.tree, variables)
-        if self.levels is None:
-            return [(arithmetic.as_number(values, self.text) - self.centre) / self.spread]
-        found = positions(values, self.levels, self.text)
-        return [(found == i).astype(float) for i in range(first, len(self.levels))]
-
-    def labels(self, first: int) -> list[str]:
-        if self.levels is None:
-            return [self.text]
-        return [f"{self.text}[{level}]" for level in self.levels[first:]]
-
-
-def _term_names(term: Sequence[Factor], firsts: list[int]) -> list[str]:
-    return [
-        ":".join(x) or "Intercept" for x in itertools.product(*map(Factor.labels, term, firsts))
-    ]
-
-
-def _term_columns(term: Sequence[Factor], firsts: list[int], variables: Variables) -> list[Array]:
-    factors = (f.columns(variables, first) for f, first in zip(term, firsts, strict=True))
-    return [functools.reduce(operator.mul, x, np.ones(())) for x in itertools.product(*factors)]
+def _product(columns: Iterable[Array]) -> Array:
+    return functools.reduce(operator.mul, columns, np.ones(()))
 
 
 @dataclass(frozen=True)
 class Design:
-    """Terms, each a product of factors. The empty term is the intercept."""
+    """Terms, each a product of factors. The empty term is the intercept.
 
-    terms: tuple[tuple[Factor, ...], ...]
+    The columns span what those of R's ``model.matrix`` do. They keep the order in which the terms
+    were written, and leave out any that would repeat the others whatever the data.
+    """
+
+    terms: tuple[Term, ...]
+    is_literal: bool = False  # See `literal`.
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(itertools.chain(*self.terms))
 
     @cached_property
     def variables(self) -> tuple[str, ...]:
-        factors = itertools.chain(*self.terms)
-        return tuple(dict.fromkeys(name for factor in factors for name in factor.variables))
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
-    def learn(self, data: Variables) -> "Design":
-        return Design(tuple(tuple(factor.learn(data) for factor in term) for term in self.terms))
+    def learn(self, data: Columns) -> "Design":
+        learnt = {factor: factor.learn(data) for factor in dict.fromkeys(self.factors)}
+        return Design(tuple(tuple(learnt[factor] for factor in term) for term in self.terms))
+
+    def literal(self) -> "Design":
+        """The reading that files of format 1 have, and that a written rate may be given in.
+
+        A logical is the number 0 or 1. A category loses its first level only if the rest of its
+        term is itself a term, and no other column is left out.
+        """
+        plain = functools.partial(dataclasses.replace, is_logical=False)
+        return Design(tuple(tuple(map(plain, term)) for term in self.terms), is_literal=True)
+
+    @cached_property
+    def _by_degree(self) -> list[int]:
+        return sorted(range(len(self.terms)), key=lambda i: len(self.terms[i]))
 
     @cached_property
     def _first_levels(self) -> list[list[int]]:
-        """R's rule: a category loses its first level if the rest of its term is in the model."""
-        present = {frozenset(factor.text for factor in term) for term in self.terms}
-        firsts = []
-        for term in self.terms:
-            texts = frozenset(factor.text for factor in term)
-            firsts.append([int(texts - {factor.text} in present) for factor in term])
-            if len(term) == 1 and term[0].levels is not None:
-                present.add(frozenset())  # All levels of a category add up to an intercept.
+        """R's rule: a category loses its first level if an earlier term has the rest of its own."""
+        firsts: list[list[int]] = [[] for _ in self.terms]
+        earlier: list[frozenset[str]] = []
+        has_constant = () in self.terms
+        has_levels = any(len(term) == 1 and term[0].levels for term in self.terms)
+        for i in self._by_degree:
+            own = frozenset(factor.text for factor in self.terms[i])
+            for factor in self.terms[i]:
+                rest = own - {factor.text}
+                if not factor.is_category:
+                    is_covered = False
+                elif not rest and factor.is_logical and has_levels:
+                    is_covered = True  # The same fit as R's, with a column for each of those.
+                elif not rest:  # All levels of a category add up to an intercept.
+                    is_covered, has_constant = has_constant, True
+                elif self.is_literal or not has_constant:
+                    is_covered = rest in earlier
+                    has_constant |= not self.is_literal  # R treats only the first one so.
+                else:
+                    is_covered = any(map(rest.issubset, earlier))
+                firsts[i].append(int(is_covered))
+            earlier.append(own)
         return firsts
+
+    @property
+    def unmatched(self) -> Iterator[tuple[Term, Factor]]:
+        """Where R's rule drops a level that nothing stands in for, as in ``z:x + z:site``."""
+        for term, firsts in zip(self.terms, self._first_levels, strict=True):
+            for factor in itertools.compress(term, firsts):
+                rest = set(term) - {factor}
+                others = (set(x) - rest for x in self.terms if x != term and rest <= set(x))
+                if rest and not any(all(f.is_category for f in more) for more in others):
+                    yield term, factor
+
+    @cached_property
+    def widths(self) -> list[int]:
+        """The most columns that each term can have. Unlike `names`, it costs nothing."""
+        return [
+            math.prod(f.size - first for f, first in zip(term, firsts, strict=True))
+            for term, firsts in zip(self.terms, self._first_levels, strict=True)
+        ]
+
+    @property
+    def widest(self) -> Term:
+        return self.terms[self.widths.index(max(self.widths))]
+
+    @cached_property
+    def _cells(self) -> list[list[Cell]]:
+        if (width := sum(self.widths)) > 10_000:
+            what = f"The term {term_name(self.widest)!r}"
+            fits_in_memory(float(min(width, 10**100)) ** 2, what, "Use fewer levels or factors.")
+        cells: list[list[Cell]] = [[] for _ in self.terms]
+        spanned: set[frozenset[str]] = set()
+        for i in self._by_degree:
+            term, own = self.terms[i], set()
+            ranges = (range(x, f.size) for f, x in zip(term, self._first_levels[i], strict=True))
+            for cell in itertools.product(*ranges):
+                # A column at a category's first level adds only what the term without it has.
+                pairs = zip(term, cell, strict=True)
+                own.add(adds := frozenset(f.text for f, x in pairs if x or not f.is_category))
+                if self.is_literal or adds not in spanned:
+                    cells[i].append(cell)
+            spanned |= own
+        return cells
+
+    def _labelled(self) -> Iterator[list[tuple[Factor, object]]]:
+        for term, firsts, cells in zip(self.terms, self._first_levels, self._cells, strict=True):
+            for cell in cells:
+                each = zip(term, cell, firsts, strict=True)
+                yield [(factor, factor.level_name(x, not first)) for factor, x, first in each]
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        pairs = zip(self.terms, self._first_levels, strict=True)
-        return tuple(name for term, firsts in pairs for name in _term_names(term, firsts))
+        names = tuple(
+            ":".join(f.text if x is None else f"{f.text}[{x}]" for f, x in column) or "Intercept"
+            for column in self._labelled()
+        )
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise ModelError(f"Two terms would both be named {listing(twice, 1)}. Rename a column.")
+        return names
 
-    def columns(self, variables: Variables) -> list[Array]:
-        pairs = zip(self.terms, self._first_levels, strict=True)
-        return [x for term, firsts in pairs for x in _term_columns(term, firsts, variables)]
+    @property
+    def names_in_order_of_r(self) -> list[str]:
+        """R puts main effects before interactions, and varies a term's first factor fastest."""
+        keys = [
+            (len(term), i, cell[::-1])
+            for i, term in enumerate(self.terms)
+            for cell in self._cells[i]
+        ]
+        return [name for _, name in sorted(zip(keys, self.names, strict=True))]
 
-    def split(self, name: str, variables: Variables) -> dict[str, tuple[Array, tuple[Factor, ...]]]:
+    def latex(self) -> list[str]:
+        """Each column in LaTeX, and nothing for the intercept."""
+
+        def one(factor: Factor, level: object) -> str:
+            suffix = "" if level is None else f"_{{{printing.latex_name(level)}}}"
+            return f"{{{factor.latex()}}}{suffix}" if suffix else factor.latex()
+
+        return [r"\,".join(itertools.starmap(one, column)) for column in self._labelled()]
+
+    def _pieces(self, variables: Variables) -> Iterator[list[tuple[Factor, Array, int]]]:
+        for term, cells in zip(self.terms, self._cells, strict=True):
+            codes = [factor.codes(variables) for factor in term]
+            yield from (list(zip(term, codes, cell, strict=True)) for cell in cells)
+
+    def columns(self, variables: Variables) -> Iterator[Array]:
+        for pieces in self._pieces(variables):
+            yield _product(itertools.starmap(Factor.column, pieces))
+
+    def split(
+        self, name: str, variables: Variables
+    ) -> dict[str, tuple[Array, tuple[tuple[Factor, int], ...]]]:
         """Each column that uses the variable `name`: the rest of it, and the factors that do."""
         found = {}
-        for term, firsts in zip(self.terms, self._first_levels, strict=True):
-            if factors := tuple(f for f in term if name in f.variables):
-                rest = [
-                    (f, first) for f, first in zip(term, firsts, strict=True) if f not in factors
-                ]
-                columns = _term_columns([f for f, _ in rest], [i for _, i in rest], variables)
-                for label, column in zip(_term_names(term, firsts), columns, strict=True):
-                    found[label] = column, factors
+        for label, pieces in zip(self.names, self._pieces(variables), strict=True):
+            if using := tuple((f, level) for f, _, level in pieces if name in f.variables):
+                rest = (f.column(x, level) for f, x, level in pieces if name not in f.variables)
+                found[label] = _product(rest), using
         return found
 
     def matrix(self, variables: Variables, rows: int) -> np.ndarray:
         """The columns side by side, for a table of `rows` rows."""
+        what = f"A table of {rows:,} rows for {len(self.names):,} coefficients"
+        fits_in_memory(float(rows) * len(self.names), what, "Use fewer rows at a time.")
         matrix = np.empty((rows, len(self.names)))
-        for j, column in enumerate(self.columns(variables)):
-            matrix[:, j] = column
+        with np.errstate(all="ignore"):  # Callers name the row where a column is not finite.
+            for j, column in enumerate(self.columns(variables)):
+                matrix[:, j] = column
         return matrix

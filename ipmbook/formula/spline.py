@@ -9,7 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipmbook._memory import fits_in_memory
 from ipmbook.linalg.arrays import Array, namespace
+
+_MOST_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,11 @@ class SplineBasis:
 
     def __call__(self, x: Array) -> Array:
         """The basis functions at `x`, along a new last axis."""
-        xp = namespace(x)
+        xp, width = namespace(x), self.weights.shape[1]
+        if xp is np and x.size > _MOST_AT_ONCE:  # Each value meets every knot.
+            fits_in_memory(4.0 * x.size * width, f"A smooth at {x.size:,} values", "Use fewer.")
+            pieces = np.array_split(x.ravel(), -(-x.size // _MOST_AT_ONCE))
+            return np.concatenate(list(map(self, pieces))).reshape(*x.shape, width)
         x = (x[..., None] - self.centre) / self.spread
         distance = xp.abs(x - self.knots)
         radial = distance if self.order == 1 else distance * distance * distance

@@ -1,17 +1,21 @@
-"""Reads a formula into its fixed terms, random effects and smooths."""
+"""Reads a formula into its response, fixed terms, random effects and smooths."""
 
-import ast
 import functools
-import re
-from collections.abc import Iterator
+import itertools
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 from ipmbook._checks import one_of, whole
 from ipmbook.errors import ModelError
-from ipmbook.formula import arithmetic
-from ipmbook.formula.design import Design, Factor
+from ipmbook.formula import evaluation, grammar, printing
+from ipmbook.formula.algebra import Algebra
+from ipmbook.formula.design import Design
+from ipmbook.formula.factors import Factor
+from ipmbook.formula.grammar import Call, Constant, Name, Precedence, R, Tree
 
 HGAM_TYPES = ("G", "GS", "GI", "S", "I")
+#: Names that R gives a value to, unless the table has such a column.
+BUILT_IN = {"pi": "3.141592653589793", "T": "TRUE", "F": "FALSE", "Inf": "1e309"}
 
 
 @dataclass(frozen=True)
@@ -38,115 +42,185 @@ class Formula:
     fixed: Design
     random: tuple[RandomTerm, ...]
     smooths: tuple[SmoothTerm, ...]
+    right: str  # the text after the tilde
+    is_expanded: bool  # Some of its terms or columns are not written out one by one.
+    removed: tuple[Factor, ...]  # R leaves out the rows that lack these too.
+    doubts: tuple[str, ...] = ()  # where it is read as in R, but seldom meant so
 
     @property
+    def factors(self) -> tuple[Factor, ...]:
+        """Everything on the right-hand side that needs a value, groupings too."""
+        found = list(self.fixed.factors)
+        for term in self.random:
+            found += [*term.design.factors, Factor.of(Name(term.group))]
+        for smooth in self.smooths:
+            found += [smooth.factor, *(Factor.of(Name(x)) for x in [smooth.group] if x)]
+        return tuple(dict.fromkeys(found))
+
+    @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         """Every variable on the right-hand side."""
-        names = list(self.fixed.variables)
-        for term in self.random:
-            names += [*term.design.variables, term.group]
-        for smooth in self.smooths:
-            names += [*smooth.factor.variables, *filter(None, [smooth.group])]
-        return tuple(dict.fromkeys(names))
+        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
+
+
+def for_table(text: str, columns: Collection[object]) -> str:
+    """`text` with R's dot, which stands for all other columns, and its built-in names filled in."""
+    tokens, pieces, end = grammar.tokens(text), [], 0
+    tilde = next((i for i, token in enumerate(tokens) if token.text == "~"), 0)
+    outcomes = {token.text.strip("`") for token in tokens[:tilde]}
+    for token, following in itertools.pairwise(tokens):
+        if token.kind != "name" or token.text in columns or following.text in ("(", "="):
+            continue
+        value = BUILT_IN.get(token.text)
+        if token.text == ".":
+            others = [printing.text(Name(str(name))) for name in columns if name not in outcomes]
+            value = f"({' + '.join(others) or 1})"
+        if value is not None:
+            pieces += [text[end : token.start], value]
+            end = token.start + len(token.text)
+    return "".join([*pieces, text[end:]])
 
 
 @functools.lru_cache(maxsize=256)
-def parse_formula(text: str) -> Formula:
-    *left, right = _split(text, "~")
-    if len(left) > 1 or not right.strip():
-        raise ModelError(f"Cannot read the formula {text!r}. Write it like 'survived ~ z + age'.")
-    response = Factor.parse(left[0].strip()) if left and left[0].strip() else None
-
-    plain, random, smooths = [], [], []
-    for sign, piece in _summands(right):
-        sides = _split(piece[1:-1], "|") if piece[:1] + piece[-1:] == "()" else []
-        is_smooth = re.match(r"(s|hgam)\s*\(", piece)
-        if sign == "+" and len(sides) > 1:
-            random.append(_random_term(piece, sides))
-        elif sign == "+" and is_smooth:
-            smooths.append(_smooth_term(piece))
-        else:
-            plain.append(f"{sign} {piece}")
-
-    groups = [term.group for term in random]
-    if len(set(groups)) < len(groups):
+def parse_formula(text: str, is_format_1: bool = False) -> Formula:
+    """`is_format_1` reads it as it was meant when files of that format were written."""
+    precedence = grammar.FORMAT_1 if is_format_1 else R
+    tildes = [token.start for token in grammar.tokens(text) if token.text == "~"]
+    left, right = (text[: tildes[0]].strip(), text[tildes[0] + 1 :]) if tildes else ("", text)
+    if len(tildes) > 1 or not right.strip():
+        raise ModelError(
+            f"Cannot read {grammar.shortened(text)}. Write it like 'survived ~ z + age'."
+        )
+    tree = grammar.parse(text, precedence)
+    if tildes and grammar.called(tree) != "~":
+        raise ModelError(f"Cannot read {grammar.shortened(text)}: its ~ is inside brackets.")
+    tree = tree.arguments[-1] if tildes and isinstance(tree, Call) else tree
+    reader = _Reader(text, precedence)
+    fixed, others = reader.terms(tree)
+    random = tuple(x for x in others if isinstance(x, RandomTerm))
+    if len({term.group for term in random}) < len(random):
         raise ModelError(
             f"{text!r} uses a grouping twice. Put its effects in one term, like (z | year)."
         )
-    return Formula(response, _design(" ".join(["1", *plain]), text), tuple(random), tuple(smooths))
+    smooths = tuple(x for x in others if isinstance(x, SmoothTerm))
+    is_expanded = max(fixed.literal().widths, default=0) > 1 or any(
+        node.function in ("*", "/", "^") for node in _operators(tree)
+    )
+    kept = {*fixed.factors, *(f for term in random for f in term.design.factors)}
+    removed = tuple(x for x in reader.atoms if isinstance(x, Factor) and x not in kept)
+    response = response_from(left, precedence) if left else None
+    return Formula(response, fixed, random, smooths, right, is_expanded, removed, _doubts(tree))
 
 
-def _split(text: str, separators: str, keep: bool = False) -> list[str]:
-    """Split at separators that stand outside all brackets and quotes."""
-    pieces, start, depth = [], 0, 0
-    for token in re.finditer(r"""`[^`]*`|"[^"]*"|'[^']*'|.""", text, flags=re.DOTALL):
-        character = token.group()
-        depth += (character in "([{") - (character in ")]}")
-        if depth == 0 and character in separators:
-            pieces.append(text[start : token.start()])
-            start = token.start() if keep else token.end()
-    return [*pieces, text[start:]]
+def response_from(text: str, precedence: Precedence = R) -> Factor:
+    """It keeps the name that it was written with, since a fit is named after it."""
+    factor = Factor.of(tree := grammar.parse(text, precedence), precedence)
+    return Factor(factor.text if isinstance(tree, Name) else text, factor.tree, factor.wrapper)
 
 
-def _summands(text: str) -> Iterator[tuple[str, str]]:
-    text = text.strip()
-    for piece in _split(text if text[0] in "+-" else "+" + text, "+-", keep=True)[1:]:
-        yield piece[0], piece[1:].strip()
+def _operators(tree: Tree) -> Iterator[Call]:
+    """Those that join terms, and not those inside a function."""
+    waiting = [tree]
+    while waiting:
+        node = waiting.pop()
+        if isinstance(node, Call) and node.function in "+-*:/(|^":
+            yield node
+            waiting += node.arguments
 
 
-def _design(text: str, whole_formula: str) -> Design:
-    import formulaic  # Importing it takes a noticeable part of a second.
-
-    try:
-        parsed = formulaic.Formula(text.replace("^", "**"), _ordering="none")
-    except (formulaic.errors.FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise ModelError(f"Cannot read the formula {whole_formula!r}: {reason}") from None
-    if not isinstance(parsed, formulaic.SimpleFormula):
-        raise ModelError(f"In {whole_formula!r}, put a random effect in brackets: + (1 | year).")
-    terms = []
-    for term in parsed:
-        factors = [factor for factor in term.factors if factor.expr != "1"]
-        texts = [f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr for f in factors]
-        terms.append(tuple(map(Factor.parse, texts)))
-    return Design(tuple(sorted(terms, key=bool)))
+def _doubts(tree: Tree) -> tuple[str, ...]:
+    found = []
+    for node in _operators(tree):
+        match node:
+            case Call("^", (Name(name), Constant(power))) if power != 1:
+                found.append(
+                    f"{name}^{power} means {name} alone, as it does in R. For the power, write "
+                    f"I({name}^{power})."
+                )
+    return tuple(found)
 
 
-def _name(tree: ast.expr, piece: str) -> str:
-    if not isinstance(tree, ast.Name):
+class _Reader:
+    def __init__(self, text: str, precedence: Precedence) -> None:
+        self._text, self._precedence = text, precedence
+        self.atoms: list[Factor | RandomTerm | SmoothTerm] = []
+        self._numbers: dict[object, int] = {}
+
+    def terms(self, tree: Tree) -> tuple[Design, list[RandomTerm | SmoothTerm]]:
+        expanded = Algebra(tree, self._number, self._text, self._precedence is not R)
+        plain: list[tuple[Factor, ...]] = [()] * expanded.has_intercept
+        others = []
+        for term in expanded.terms:
+            atoms = [self.atoms[i] for i in term]
+            if special := [x for x in atoms if not isinstance(x, Factor)]:
+                if len(atoms) > 1:
+                    raise ModelError(
+                        f"Cannot read {self._text!r}. Add a smooth or a random effect with +, as "
+                        "a whole term."
+                    )
+                others += special
+            else:
+                plain.append(tuple(x for x in atoms if isinstance(x, Factor)))
+        return Design(tuple(plain)), others
+
+    def _number(self, tree: Tree) -> int:
+        atom = self._atom(tree)
+        # Spacing and spare brackets do not make a factor another.
+        is_name = isinstance(tree, Name)
+        key = (atom.text, atom.levels, is_name) if isinstance(atom, Factor) else atom
+        if key not in self._numbers:
+            self._numbers[key] = len(self.atoms)
+            self.atoms.append(atom)
+        return self._numbers[key]
+
+    def _atom(self, tree: Tree) -> Factor | RandomTerm | SmoothTerm:
+        match tree:
+            case Call("(", (Call("|" | "||") as bar,)):
+                return self._random(bar)
+            case Call("|" | "||"):
+                raise ModelError(
+                    f"In {grammar.shortened(self._text)}, put a random effect in brackets: "
+                    "+ (1 | year). Put a condition inside I()."
+                )
+            case Call("s" | "hgam"):
+                return self._smooth(tree)
+        return Factor.of(tree, self._precedence)
+
+    def _group(self, tree: Tree, piece: str) -> str:
+        match tree:
+            case Name(name) | Call("(" | "C" | "factor" | "as.factor", (Name(name),), ()):
+                return name
         raise ModelError(
             f"The grouping in {piece!r} must be one variable. To nest or combine groupings, "
             "add a column that names each combination."
         )
-    return tree.id
 
+    def _random(self, bar: Call) -> RandomTerm:
+        evaluation.require_shallow(bar)
+        piece, (left, group) = f"({printing.text(bar)})", bar.arguments
+        design, others = self.terms(left)
+        if bar.function == "||" or others:
+            raise ModelError(f"Cannot read {piece!r}. Write (1 | year) or (z | year).")
+        if not design.terms:
+            raise ModelError(f"{piece!r} has no effect left of its bar. Write (1 | year).")
+        return RandomTerm(design, self._group(group, piece))
 
-def _random_term(piece: str, sides: list[str]) -> RandomTerm:
-    if len(sides) != 2 or ":" in sides[1]:
-        raise ModelError(f"Cannot read {piece!r}. Write (1 | year) or (z | year).")
-    design = _design(sides[0], piece)
-    if not design.terms:
-        raise ModelError(f"{piece!r} has no effect left of its bar. Write (1 | year).")
-    return RandomTerm(design, _name(arithmetic.parse(sides[1]), piece))
+    def _smooth(self, call: Call) -> SmoothTerm:
+        evaluation.require_shallow(call)
+        piece = printing.text(call)
+        given = evaluation.matched(call, "x [k]" if call.function == "s" else "x group type [k]")
+        if given is None:
+            raise ModelError(
+                f'Cannot read {piece!r}. Write s(z), s(z, k=6) or hgam(z, year, "GS") as a whole '
+                "term."
+            )
 
+        def constant(key: str, default: int | str) -> object:
+            node = given.get(key, Constant(default))
+            return node.value if isinstance(node, Constant) else printing.text(node)
 
-def _smooth_term(piece: str) -> SmoothTerm:
-    usage = f'Cannot read {piece!r}. Write s(z), s(z, k=6) or hgam(z, year, "GS") as a whole term.'
-    call = arithmetic.parse(piece) if len(_split(piece, ":*/")) == 1 else None
-    if not isinstance(call, ast.Call) or not call.args:
-        raise ModelError(usage)
-    slots = ["x", "k"] if arithmetic.called(call) == "s" else ["x", "group", "type", "k"]
-    given = dict(zip(slots, call.args, strict=False))
-    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-    if len(call.args) > len(slots) or set(given) | {"k"} != set(slots):
-        raise ModelError(usage)
-
-    def constant(key: str, default: object) -> object:
-        node = given.get(key, ast.Constant(default))  # type: ignore[arg-type]
-        return node.value if isinstance(node, ast.Constant) else ast.unparse(node)
-
-    kind = one_of(constant("type", "G"), HGAM_TYPES, f"The type in {piece!r}")
-    group = _name(given["group"], piece) if kind != "G" else None
-    arithmetic.variables_in(given["x"])
-    factor = Factor(ast.unparse(given["x"]), given["x"])
-    return SmoothTerm(factor, group, kind, whole(constant("k", 10), f"k in {piece!r}", 3))
+        kind = one_of(constant("type", "G"), HGAM_TYPES, f"The type in {piece!r}")
+        group = self._group(given["group"], piece) if kind != "G" else None
+        evaluation.require_valid(given["x"])
+        factor = Factor(Factor.of(given["x"], self._precedence).text, given["x"])
+        return SmoothTerm(factor, group, kind, whole(constant("k", 10), f"k in {piece!r}", 3))

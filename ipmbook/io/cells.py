@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from ipmbook._checks import listing, suggestion
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, ReadWarning, _warn
 
 MOST_BYTES = 500_000_000
@@ -39,6 +40,7 @@ def _require_small(size: int, path: Path) -> None:
             f"{path} holds more than {MOST_BYTES / 1e6:.0f} MB, the most that is read. Split it, "
             "or read it with pandas."
         )
+    fits_in_memory(2.0 * size, f"Reading {path}", "Split it, or read it with pandas.")
 
 
 def contents_of(path: Path) -> bytes:
@@ -138,16 +140,18 @@ def chosen_table(tables: dict[str, Any], wanted: str | None, path: Path) -> Any:
     raise DataError(f"The tables in {path} are {listing(tables)}.{hint} Name one with table=.")
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: Any, decimal: str | None) -> str:
     value = cell.value
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if type(value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # shown as 007
+    if isinstance(value, float):
+        return str(value).replace(".", decimal or ".")
     return "" if value is None else str(value)
 
 
-def workbook_rows(contents: bytes, sheet: str | None, path: Path) -> list[Row]:
+def workbook_rows(contents: bytes, sheet: str | None, path: Path, decimal: str | None) -> list[Row]:
     import openpyxl  # Slow to import.
 
     def sheets(values: bool) -> Iterator[Any]:
@@ -170,7 +174,7 @@ def workbook_rows(contents: bytes, sheet: str | None, path: Path) -> list[Row]:
             chosen, rows = chosen_table(filled, sheet, path), []
             formulas: dict[tuple[int, int], str] = {}
             for i, row in enumerate(chosen.rows):
-                rows.append(list(map(_cell_text, row)))
+                rows.append([_cell_text(cell, decimal) for cell in row])
                 formulas |= {(i, j): x.coordinate for j, x in enumerate(row) if x.data_type == "f"}
             results = (
                 next(s for s in sheets(True) if s.title == chosen.title).rows if formulas else ()
@@ -182,8 +186,8 @@ def workbook_rows(contents: bytes, sheet: str | None, path: Path) -> list[Row]:
                             f"Cell {formulas[i, j]} of {path} is a formula with no saved "
                             "result. Open the workbook and save it."
                         )
-                    rows[i][j] = _cell_text(cell)
-    except DataError:
+                    rows[i][j] = _cell_text(cell, decimal)
+    except (DataError, MemoryError):
         raise
     except Exception as error:  # A damaged archive raises any kind.
         raise DataError(f"{path} is not an .xlsx workbook, or is damaged ({error!r}).") from error

@@ -19,7 +19,9 @@ import pandas as pd
 from ipmbook._progress import notice
 from ipmbook.errors import DataError
 from ipmbook.io import cache
-from ipmbook.io.database import PARTS, Entry, MatrixDatabase
+from ipmbook.io.database import MatrixDatabase
+from ipmbook.io.entry import PARTS, Entry
+from ipmbook.io.plain_matrices import as_database
 from ipmbook.io.r_objects import read_r
 
 Parsed = tuple[dict[str, Any], np.ndarray]  # what JSON can hold, and every matrix entry
@@ -31,6 +33,10 @@ def _is_database(item: Any) -> bool:
     return {"metadata", "mat"} <= set(item) or (
         isinstance(item.get("data"), dict) and "mat" in item["data"]
     )
+
+
+def _is_absent(part: Any, size: int) -> bool:
+    return part is None or (np.shape(part) != (size, size) and bool(np.all(pd.isna(part))))
 
 
 def _listed(values: Any) -> list[Any]:
@@ -45,10 +51,12 @@ def _parse(contents: bytes, path: Path) -> Parsed:
     found = list(
         filter(_is_database, [objects, *(objects.values() if isinstance(objects, dict) else ())])
     )
+    if not found and (plain := as_database(objects, path)):
+        found = [plain]
     if len(found) != 1:
         raise DataError(
             f"{path} holds {len(found)} matrix databases, and must hold one: a list with metadata "
-            "and mat, or a CompadreDB."
+            "and mat, or a CompadreDB; or else square matrices, alone or in lists."
         )
     database = found[0]
     columns = dict(database.get("metadata") or database["data"])
@@ -63,8 +71,13 @@ def _parse(contents: bytes, path: Path) -> Parsed:
             matrix.get(f"mat{part}") if isinstance(matrix, dict) else None for part in PARTS
         ]
         size = len(parts[0]) if isinstance(parts[0], np.ndarray) else 0
+        parts = [
+            np.full((size, size), np.nan) if size and _is_absent(x, size) else x for x in parts
+        ]
         if any(not isinstance(x, np.ndarray) or x.shape != (size, size) for x in parts):
-            raise DataError(f"In {path}, row {row} lacks four square matrices of one size.")
+            raise DataError(
+                f"In {path}, row {row} lacks a square matA, with any parts of its size."
+            )
         entries.append(np.ravel(parts))
         sizes.append(size)
         stages.append(
@@ -84,11 +97,13 @@ def _parse(contents: bytes, path: Path) -> Parsed:
 
 
 def _cached(contents: bytes, path: Path) -> Parsed:
-    file = cache.user_cache() / f"matrices-1-{hashlib.sha256(contents).hexdigest()}.npz"
+    file = cache.user_cache() / f"matrices-2-{hashlib.sha256(contents).hexdigest()}.npz"
     failures = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
     with contextlib.suppress(*failures), file.open("rb") as stream, np.load(stream) as saved:
         return json.loads(saved["described"].tobytes()), saved["entries"]
     described, entries = _parse(contents, path)
+    if list(described["metadata"]) == ["name"]:  # Plain matrices are few, and may be named by file.
+        return described, entries
     with contextlib.suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=file.parent) as folder:
@@ -100,6 +115,9 @@ def _cached(contents: bytes, path: Path) -> Parsed:
 
 def read_compadre(path: str | os.PathLike[str]) -> MatrixDatabase:
     """Read COMPADRE or COMADRE from an R data file, in the list form or as a CompadreDB.
+
+    It also reads plain matrices, alone or in lists. Each is a row, with its ``name``. A list of
+    ``matU`` and ``matF``, or of ``T`` and ``F``, is one model in parts.
 
     The first reading of a whole database takes about half a minute. It is then kept in the user's
     cache, by the file's checksum.
@@ -118,9 +136,12 @@ def read_compadre(path: str | os.PathLike[str]) -> MatrixDatabase:
     described, entries = _cached(path.read_bytes(), path)
     sizes = np.array(described["sizes"], int)
     pieces = np.split(entries, np.cumsum(len(PARTS) * sizes**2))
+    splits = described["metadata"].get("MatrixSplit", [None] * len(sizes))
     held = [
-        Entry(piece.reshape(len(PARTS), size, size), stages)
-        for piece, size, stages in zip(pieces, sizes, described["stages"], strict=False)
+        Entry(piece.reshape(len(PARTS), size, size), stages, split == "Indivisible")
+        for piece, size, stages, split in zip(
+            pieces, sizes, described["stages"], splits, strict=False
+        )
     ]
     metadata = pd.DataFrame(described["metadata"], pd.RangeIndex(len(held), name="row"))
     return MatrixDatabase._of(metadata, dict(enumerate(held)), described["version"])

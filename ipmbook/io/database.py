@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,60 +13,34 @@ from ipmbook._checks import listing
 from ipmbook._progress import progress
 from ipmbook.errors import (
     ConvergenceError,
+    DataError,
     IpmbookWarning,
     ModelError,
     UndefinedWarning,
     _warn,
 )
-from ipmbook.model.eigen import class_radii, reachable
+from ipmbook.io.entry import FLAGS, PARTS, Entry, mean_of
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.matrix import MatrixModel
-from ipmbook.model.mesh_rates import MOST_SURVIVAL
 from ipmbook.model.tables import require_column
 
-PARTS = "AUFC"
-_ROUNDING = 1e-6  # Some matU were found as matA less a rounded matF.
-_FLAGS = ["missing", "clonal", "survival_above_1", "reducible", "imprimitive", "non_ergodic"]
-
-
-class Entry(NamedTuple):
-    matrices: np.ndarray  # in the order of PARTS
-    stages: dict[str, list[Any]]
-
-    @property
-    def names(self) -> tuple[Any, ...]:
-        """The authors' names for the stages if they tell them apart, and otherwise numbers."""
-        names, size = self.stages.get("MatrixClassAuthor", []), self.matrices.shape[1]
-        is_usable = len(set(names)) == len(names) == size and all(isinstance(x, str) for x in names)
-        return tuple(names if is_usable else range(size))
-
-    def flags(self) -> list[bool | None]:
-        _, U, F, C = self.matrices
-        K = U + F + C
-        known = [
-            not np.isfinite(K).all(),
-            bool((C > 0).any()),
-            bool((U.sum(0) > MOST_SURVIVAL).any()),
-        ]
-        if known[0]:
-            return [*known, None, None, None]
-        K = np.maximum(K, 0)
-        paths, reach = np.sign(K), reachable(K)
-        for _ in range(2 * len(K).bit_length()):  # A primitive matrix is positive by the power n².
-            paths = np.sign(paths @ paths)
-        is_ergodic = reach.all()
-        if not is_ergodic:
-            radii = class_radii(K)
-            is_ergodic = radii.max() > 0 and reach[radii >= radii.max() * (1 - 1e-11)].any(0).all()
-        return [*known, not reach.all(), not paths.all(), not is_ergodic]
+# What COMPADRE has renamed since version 4. The first pair are not the same numbers: see `flags`.
+_RENAMED = {
+    "AnnualPeriodicity": "ProjectionInterval",
+    "DOI.ISBN": "DOI_ISBN",
+    "Observation": "Observations",
+}
+_STEP_COLUMNS = ("AnnualPeriodicity", "ProjectionInterval")
 
 
 class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
     """The result of `read_compadre`: a mapping from row numbers to matrix models.
 
-    ``database[row]`` has P = matU and F = matF + matC. A matrix with a missing or negative entry
-    raises an error that names the entry, unless it is within 1e-6 of zero. Rows keep their numbers
-    through `filter`.
+    ``database[row]`` has P = matU and F = matF + matC, with a warning if those do not add up to
+    matA. Where the parts are absent or have gaps, it is matA alone, which has no life histories. A
+    missing or negative entry that leaves neither raises an error that names it, unless it is within
+    1e-6 of zero. Rows keep their numbers through `filter`. A growth rate is for the matrix's own
+    step, which need not be a year.
 
     Attributes
     ----------
@@ -98,9 +72,12 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
         return row in self._entries
 
     def __getitem__(self, row: int) -> MatrixModel:
-        matrices = self._entries[row].matrices
-        _, U, F, C = np.where((matrices < 0) & (matrices > -_ROUNDING), 0, matrices)
-        return MatrixModel(U, F + C, self._entries[row].names)
+        return self._entries[row].model()
+
+    def whole(self) -> Self:
+        """The same rows, each as its matA alone."""
+        entries = {row: entry.whole() for row, entry in self._entries.items()}
+        return self._of(self._metadata, entries, self.version)
 
     @property
     def metadata(self) -> pd.DataFrame:
@@ -118,7 +95,7 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
     @cached_property
     def _flags(self) -> pd.DataFrame:
         rows = [entry.flags() for entry in self._entries.values()]
-        return pd.DataFrame(rows, self._metadata.index, _FLAGS).astype("boolean")
+        return pd.DataFrame(rows, self._metadata.index, FLAGS).astype("boolean")
 
     @property
     def flags(self) -> pd.DataFrame:
@@ -128,10 +105,17 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
         ``missing``           matU, matF or matC has a gap
         ``clonal``            matC has an entry above 0
         ``survival_above_1``  a column of matU sums to more than 1
+        ``undivided``         the model is matA alone
+        ``inconsistent``      the parts differ from matA by over 0.001 in an entry, or at all in
+                              growth rate (1e-8); or matA has a gap that they do not
         ``reducible``         some stage cannot lead to some other
         ``imprimitive``       it is reducible or cyclic, so no power of it is all positive
         ``non_ergodic``       a population that starts in some stage never reaches the growth rate
         ====================  ===================================================================
+
+        `filter` also has ``annual``, for a step of one year. Version 4 gives the step as
+        ``AnnualPeriodicity``, mostly in steps for each year, and version 6 as
+        ``ProjectionInterval``, in years.
         """
         return self._flags.copy()
 
@@ -142,7 +126,7 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
         a truth value for each row. Unknown counts as false.
         """
         if callable(keep):
-            keep = keep(self._metadata.assign(**self._flags))
+            keep = self._judged_by(keep)
         if isinstance(keep, pd.Series):
             keep = (
                 keep.reindex(self._metadata.index)
@@ -161,11 +145,29 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
         kept = self._of(metadata, {row: self._entries[row] for row in metadata.index}, self.version)
         return kept._set(_flags=self._flags.loc[metadata.index]) if "_flags" in vars(self) else kept
 
+    def _judged_by(self, keep: Callable[[pd.DataFrame], Any]) -> Any:
+        table = self._metadata.assign(**self._flags)
+        for name in (name for name in _STEP_COLUMNS if name in table):
+            table["annual"] = pd.to_numeric(table[name], errors="coerce") == 1
+        try:
+            return keep(table)
+        except (AttributeError, KeyError) as error:
+            for name, own in [*_RENAMED.items(), *(pair[::-1] for pair in _RENAMED.items())]:
+                if repr(name) in str(error) and own in table:
+                    hint = " For yearly steps in any version, use t.annual." * (
+                        own in _STEP_COLUMNS
+                    )
+                    why = f"This version of the database has {own!r} in place of {name!r}.{hint}"
+                    raise DataError(why) from error
+            raise
+
     def mean(self, by: str | Sequence[str]) -> Self:
         """Element-wise mean matrices, for each group of rows that agree in the columns `by`.
 
         Matrices with different stages cannot be averaged, so each set of stages gives its own row.
-        A gap stays a gap. Metadata are kept where a group agrees, and ``matrices`` is its size.
+        A gap stays a gap, and one undivided matrix leaves its mean undivided.
+
+        Metadata are kept where a group agrees, and ``matrices`` is its size.
         """
         table, names = self._metadata, [by] if isinstance(by, str) else list(by)
         for name in names:
@@ -174,8 +176,7 @@ class MatrixDatabase(Frozen, Mapping[int, MatrixModel]):
         groups = table.groupby([*names, layouts], sort=False, dropna=False)
         number, entries = groups.ngroup(), {}
         for i, rows in number.groupby(number).groups.items():
-            own = [self._entries[row] for row in rows]
-            entries[i] = Entry(np.mean([entry.matrices for entry in own], 0), own[0].stages)
+            entries[i] = mean_of([self._entries[row] for row in rows])
         groups = table.groupby(number.rename("row"))
         metadata = groups.first().where(groups.nunique(dropna=False) == 1)
         return self._of(metadata.assign(matrices=groups.size()), entries, self.version)

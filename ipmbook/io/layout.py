@@ -10,6 +10,7 @@ from ipmbook._checks import listing
 from ipmbook.errors import DataError, ReadWarning, _warn
 from ipmbook.io.cells import Row
 
+_NUMBER = re.compile(r"(?!\.\.\.)[-+]?[\d.,]*\d")  # readr calls a nameless column ...1
 _TOTAL = r"\s*((grand )?totals?|sum|mean|average)\s*:?\s*"
 
 
@@ -33,7 +34,7 @@ def _header(rows: list[Row], path: Path) -> int:
         )
         if is_short or not _is_header(cells, following, width):
             continue
-        numbers = [x for x in map(str.strip, cells) if re.fullmatch(r"[-+]?[\d.,]*\d", x)]
+        numbers = [x for x in map(str.strip, cells) if _NUMBER.fullmatch(x)]
         if not all(re.fullmatch(r"[12]\d{3}", x) for x in numbers) or len(numbers) == 1:
             raise DataError(
                 f"Line {line} of {path} has numbers ({listing(numbers, 3)}) where the names of "
@@ -47,7 +48,7 @@ def _without_notes(rows: list[Row], path: Path) -> list[Row]:
     """Leave out a first row of units, and last rows of totals."""
     notes, start, end = [], 0, len(rows)
     units = [cell.strip() for cell in rows[0][1]] if len(rows) > 1 else ["x"]
-    if units[0][:1] in "-[(" and not any(re.fullmatch(r"[-+]?[\d.,]*\d", x) for x in units):
+    if units[0][:1] in "-[(" and not any(_NUMBER.fullmatch(x) for x in units):
         notes, start = [f"line {rows[0][0]} (units)"], 1
     while end > start + 1 and re.fullmatch(
         _TOTAL, rows[end - 1][1][min(_filled(rows[end - 1][1]))], re.I

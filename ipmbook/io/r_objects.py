@@ -15,6 +15,16 @@ from ipmbook.errors import DataError
 _LATIN_1 = 1 << 2  # in the flags of a string
 
 
+class Labels(list[str | None]):
+    """The values of a factor."""
+
+
+class Matrix(np.ndarray):
+    """An array with its ``dimnames``: for each axis, a list or None."""
+
+    labels: list[Any]
+
+
 def _target(node: Any) -> Any:
     while node.info.type.name == "REF":
         node = node.referenced_object
@@ -61,8 +71,14 @@ def _plain(node: Any) -> Any:
         return [None if np.isnan(x) else str(np.datetime64(int(x), "D")) for x in values]
     if "levels" in attributes:
         labels = [None, *_plain(attributes["levels"])]
-        return [labels[int(code)] for code in np.nan_to_num(values)]
-    return values.reshape(attributes["dim"].value, order="F") if "dim" in attributes else values
+        return Labels(labels[int(code)] for code in np.nan_to_num(values))
+    if "dim" not in attributes:
+        return values
+    matrix = values.reshape(attributes["dim"].value, order="F").view(Matrix)
+    if "dimnames" in attributes:
+        names = _plain(attributes["dimnames"])
+        matrix.labels = list(names.values() if isinstance(names, dict) else names)
+    return matrix
 
 
 def read_r(contents: bytes, path: Path) -> Any:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import one_of, whole
-from ipmbook.errors import DataError
+from ipmbook._checks import listing, one_of, whole
+from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.io import cells, layout, values
-from ipmbook.io.r_objects import read_r
+from ipmbook.io.r_objects import Labels, read_r
 from ipmbook.model.tables import require_column
 
 
@@ -25,7 +25,10 @@ def _is_frame(item: Any) -> bool:
     return is_flat and len(set(map(len, columns))) == 1
 
 
-def _r_cells(contents: bytes, table: str | None, path: Path) -> pd.DataFrame:
+def _r_cells(
+    contents: bytes, table: str | None, path: Path, decimal: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """And the names of the columns that are factors."""
     found = read_r(contents, path)
     objects = found if contents.startswith(b"RD") else {path.stem: found}
     frames = {name: item for name, item in objects.items() if _is_frame(item)}
@@ -33,11 +36,19 @@ def _r_cells(contents: bytes, table: str | None, path: Path) -> pd.DataFrame:
         raise DataError(f"{path} holds no data frame of plain columns.")
 
     def text(x: Any) -> str:
-        return "" if x is None else x if isinstance(x, str) else repr(float(x)).removesuffix(".0")
+        if x is None or isinstance(x, str):
+            return x or ""
+        return repr(float(x)).removesuffix(".0").replace(".", decimal or ".")
 
     chosen = cells.chosen_table(frames, table, path)
     result = pd.DataFrame({name: list(map(text, x)) for name, x in chosen.items()}, dtype=object)
-    return result.set_axis(result.index + 1)
+    factors = [name for name, x in chosen.items() if isinstance(x, Labels)]
+    return result.set_axis(result.index + 1), factors
+
+
+def _warn_of_unused(path: Path, kind: str, **options: Any) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        _warn(f"{listing(given)} has no effect, since {path} is {kind}.", InputWarning)
 
 
 def read_census(
@@ -55,8 +66,10 @@ def read_census(
 
     The kind of file is told from its contents, and it may be compressed. Titles, empty rows and
     stray spaces are passed over. Yes and no, or true and false, become 1 and 0. Identifiers such
-    as 007 stay text, and so do dates. Where a file could be read in two ways, an error or a
-    `ReadWarning` names the line and the option that settles it. The limit is 500 MB, uncompressed.
+    as 007 stay text, and so do dates. An R factor of whole numbers is a pandas category.
+
+    Where a file could be read in two ways, an error or a `ReadWarning` names the line and the
+    option that settles it. The limit is 500 MB, uncompressed.
 
     Parameters
     ----------
@@ -77,11 +90,14 @@ def read_census(
     path, text = Path(path).expanduser(), [text] if isinstance(text, str) else list(text)
     one_of(decimal, [None, ".", ","], "decimal")
     header = None if header is None else whole(header, "header", 1)
-    contents = cells.contents_of(path)
+    contents, factors = cells.contents_of(path), list[str]()
     if contents.startswith((b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00")):
-        found, decimal = _r_cells(contents, table, path), decimal or "."
+        found, factors = _r_cells(contents, table, path, decimal)
+        _warn_of_unused(path, "an R file", separator=separator, encoding=encoding, header=header)
+        decimal = decimal or "."
     elif contents.startswith(b"PK\x03\x04"):
-        found = layout.records(cells.workbook_rows(contents, table, path), header, path)
+        _warn_of_unused(path, "a workbook", separator=separator, encoding=encoding)
+        found = layout.records(cells.workbook_rows(contents, table, path, decimal), header, path)
     elif table is not None:
         raise DataError(f"{path} is text, and has only one table. Leave out table=.")
     else:
@@ -96,4 +112,9 @@ def read_census(
         if code.lstrip("-").isdecimal()
         for end in [".0", ",0", ".00", ",00"]
     }
-    return values.typed(found, decimal, separator, text, codes, path)
+    result = values.typed(found, decimal, separator, text, codes, path)
+    for name in (x for x in factors if result[x].dtype.kind in "if"):
+        known = result[name].dropna()
+        if found[name].str.contains(r"\d").any() and (known % 1 == 0).all():
+            result[name] = pd.Categorical(result[name], np.unique(known).astype(np.int64))
+    return result

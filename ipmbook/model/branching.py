@@ -27,7 +27,7 @@ def _two_point_outcomes(
     for term in (term for flow in flows for term in flow.terms):
         product_of(term, lambda name, repeat: np.ones(()), counts := Counter[str]())
         used |= counts
-    drawn = [(n, i) for n in used if cycle.parts[n]._family.is_discrete for i in range(used[n])]
+    drawn = [(n, i) for n in used if cycle.parts[n]._is_drawn for i in range(used[n])]
     highs = np.indices([2] * len(drawn)).reshape(len(drawn), 2 ** len(drawn), 1, 1, 1, 1)
     outcomes: dict[tuple[str, int], Array] = {}
     chance = np.ones((2 ** len(drawn), 1, 1, 1, 1))
@@ -50,7 +50,7 @@ def _offspring_variance(cycle: LifeCycle, term: Term, outcome: Outcome) -> Array
     """Given the outcomes: binomial if what is left is a chance, and otherwise Poisson."""
     each: Array = 1.0 if term.constant.is_integer() else term.constant
     for factor, value in zip(term.factors, factors_of(term, outcome, Counter()), strict=True):
-        if not (isinstance(factor, str) and cycle.parts[factor]._family.is_discrete):
+        if not (isinstance(factor, str) and cycle.parts[factor]._is_drawn):
             each = each * value
     return product_of(term, outcome, Counter()) * namespace(each).where(each > 1, 1, 1 - each)
 

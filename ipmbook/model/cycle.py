@@ -15,9 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmbook._checks import fits_in_memory, listing, suggestion
+from ipmbook._checks import listing, suggestion
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
-from ipmbook.formula.design import Variables
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.grammar import Constant, variables_in
+from ipmbook.formula.response import is_next_of
+from ipmbook.formula.terms import BUILT_IN
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.discretise import bin_probabilities
 from ipmbook.model.effects import effects_from, standard_name
@@ -25,8 +29,10 @@ from ipmbook.model.expression import Term, Written, rates_in, weight
 from ipmbook.model.operators import Block
 from ipmbook.model.predictor import Inputs
 from ipmbook.model.rates import Part, Value
+from ipmbook.model.readings import read_outcomes
 from ipmbook.model.states import YEAR, Stage, StateSpace, along
 from ipmbook.model.trait import Trait
+from ipmbook.model.transformed import Transformed
 
 Key = tuple[int, str]  # a stage, and a part evaluated on its states
 Values = dict[Key, Value]
@@ -86,6 +92,7 @@ class LifeCycle:
         written: dict[tuple[str, int, int], Written],
         integration: str,
         eviction: str,
+        outcomes: Mapping[str, str] | None = None,
     ) -> None:
         self.space, self.flows, self.parts, self.written = space, flows, parts, written
         self.integration, self.eviction = integration, eviction
@@ -103,14 +110,25 @@ class LifeCycle:
             for name, trait in zip(flow.transitions, space.stages[flow.target].traits, strict=True)
             if name
         }
+        if outcomes is None:
+            outcomes = read_outcomes(parts, {name: x for (_, name), x in self.targets.items()})
+        self.outcomes = outcomes  # by transition, the part of its response that is the next trait
+        self.transformations = {
+            name: tree
+            for name, outcome in outcomes.items()
+            if (response := parts[name]._response) and (tree := response.transformation(outcome))
+        }
         for (_, name), trait in self.targets.items():
             low, high = parts[name]._family.limits
-            if trait.lower < low or trait.upper > high:
+            if name not in self.transformations and (trait.lower < low or trait.upper > high):
                 raise ModelError(
                     f"{name!r} is {parts[name].family}, which lies between {low:g} and {high:g}. "
                     f"Keep the limits of {trait.name!r} within those."
                 )
-        forms = [(p.name, p.family, *map(type, p._predictors)) for p in parts.values()]
+        forms: list[Any] = [
+            (p.name, p.family, p._is_drawn, *map(type, p._predictors)) for p in parts.values()
+        ]
+        forms += [(name, x, *parts[name]._held.items()) for name, x in self.transformations.items()]
         self._form = (space, flows, integration, eviction, *forms, *self.groups.items())
         self._hash = hash(self._form)
         fits_in_memory(
@@ -132,8 +150,9 @@ class LifeCycle:
         for (stage, name), trait in self.targets.items():
             part = self.parts[name]
             has_quality = set(part._effect_labels) & set(self.space.latent_effects)
-            has_trait = any(each.name in part.variables for each in self.space.traits)
-            used = ["age" in part.variables, has_quality, has_trait or len(self.space.traits) > 1]
+            names = [*part.variables, *variables_in(self.transformations.get(name, Constant(0)))]
+            has_trait = any(each.name in names for each in self.space.traits)
+            used = ["age" in names, has_quality, has_trait or len(self.space.traits) > 1]
             total += math.prod(itertools.compress(self.space.shape(stage), used)) * trait.bins
         return total
 
@@ -157,33 +176,59 @@ class LifeCycle:
         plain = [key for key in parameters if not key.startswith("cor(")]
         return [*plain, *labels, *map(standard_name, labels)]
 
+    @cached_property
+    def transformed(self) -> dict[Key, Transformed]:
+        """The transitions that give a function of the next trait value, on the mesh."""
+        return {
+            (stage, name): Transformed(self.parts[name], tree, trait, self.space.variables(stage))
+            for (stage, name), trait in self.targets.items()
+            if (tree := self.transformations.get(name))
+        }
+
     def trait_of(self, transition: str) -> Trait:
         return next(trait for (_, name), trait in self.targets.items() if name == transition)
 
     def with_parts(self, parts: dict[str, Part]) -> "LifeCycle":
         """The same life cycle with other versions of its rates."""
-        rules = self.integration, self.eviction
+        is_alike = all(part._response == self.parts[name]._response for name, part in parts.items())
+        rules = self.integration, self.eviction, self.outcomes if is_alike else None
         return LifeCycle(self.space, self.flows, parts, self.written, *rules)
 
     def with_traits(self, traits: tuple[Trait, ...]) -> "LifeCycle":
         """The same life cycle on another mesh."""
         stages = tuple(Stage(name, own and traits) for name, own in self.space.stages)
         space = dataclasses.replace(self.space, stages=stages)
-        return LifeCycle(
-            space, self.flows, self.parts, self.written, self.integration, self.eviction
-        )
+        rules = self.integration, self.eviction, self.outcomes
+        return LifeCycle(space, self.flows, self.parts, self.written, *rules)
 
     def require(self, environment: Mapping[str, Any]) -> None:
         for variable, name in self.required.items():
             if variable not in environment:
-                hint = suggestion(variable, [*self.space.names, *environment])
-                if variable == "age":
-                    hint = " For a model with ages, give IPM(..., ages=...)."
-                raise ModelError(
-                    f"{name!r} uses the unknown variable {variable!r}. The model's states are "
-                    f"{listing(sorted(self.space.names))}; anything else must come from the "
-                    f"environment, as in model.at({variable}=...).{hint}"
-                )
+                raise ModelError(f"{name!r} uses {self._why_unknown(variable, environment)}")
+
+    def _why_unknown(self, variable: str, environment: Mapping[str, Any]) -> str:
+        if variable == "N":
+            return (
+                "'N', the population's size, which this analysis does not follow. For density "
+                "dependence use equilibrium, project, simulate or quasi_extinction. For the growth "
+                "of a population that is held at one size, such as a rare one, fix N."
+            )
+        if later := [t.name for t in self.space.traits if is_next_of(variable, t.name)]:
+            return (
+                f"{variable!r}, the next value of the trait, but a rate can depend only on the "
+                f"present one. Fit it to {later[0]!r}, or move the census so that it acts before "
+                "growth."
+            )
+        hint = suggestion(variable, [*self.space.names, *environment])
+        if variable == "age":
+            hint = " For a model with ages, give IPM(..., ages=...)."
+        elif variable in BUILT_IN:
+            hint = f" For R's constant, write {BUILT_IN[variable]}."
+        return (
+            f"the unknown variable {variable!r}. The model's states are "
+            f"{listing(sorted(self.space.names))}; anything else must come from the "
+            f"environment, as in model.at({variable}=...).{hint}"
+        )
 
     def variables(self, stage: int, environment: Variables) -> dict[str, Array]:
         """Everything that a rate can see, given one array of years for each variable."""
@@ -216,7 +261,12 @@ class LifeCycle:
         return {key: self.parts[key[1]]._value(own, resolved).map(on_grid) for key, own in parts}
 
     def spread(self, key: Key, value: Value) -> Spread:
-        rules = self.integration, self.eviction, self.parts[key[1]]._family
+        rules = (
+            self.integration,
+            self.eviction,
+            self.parts[key[1]]._family,
+            self.transformed.get(key),
+        )
         return Spread(bin_probabilities(value, self.targets[key], *rules))
 
     def weights(self, values: Values) -> list[Array]:

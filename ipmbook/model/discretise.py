@@ -7,6 +7,8 @@ The midpoint rule gives bin :math:`j` the weight :math:`h \, g(z_j)`; the CDF ru
 - ``"boundary"`` gives each tail to the bin at its end, and scales the weights to the mass inside;
 - ``"ignore"`` loses it.
 
+A response that has no value over part of the mesh always takes the CDF rule.
+
 Sums are taken in log space, so a mean far outside the limits still gives a distribution.
 """
 
@@ -17,14 +19,20 @@ from ipmbook.linalg.arrays import Array, namespace, special
 from ipmbook.model.families import NORMAL, Family
 from ipmbook.model.rates import Value
 from ipmbook.model.trait import Trait
+from ipmbook.model.transformed import Transformed
 
 EVICTION_RULES = ("rescale", "boundary", "ignore")
 INTEGRATION_RULES = ("midpoint", "cdf")
 _LEAST_DIFFERENCE = 1e-12  # Below this, a difference of distribution functions is mostly rounding.
 
 
-def tails(value: Value, trait: Trait, family: Family) -> tuple[Array, Array]:
+def tails(
+    value: Value, trait: Trait, family: Family, response: Transformed | None = None
+) -> tuple[Array, Array]:
     """The probabilities of falling below and above the limits."""
+    if response is not None:
+        below, above = response.tails(np.array([trait.lower, trait.upper]), value)
+        return below[..., 0], above[..., 1]
     arguments = family.link(value.mean), value.sd, value.shape
     return family.tails(trait.lower, *arguments)[0], family.tails(trait.upper, *arguments)[1]
 
@@ -42,32 +50,46 @@ def _normal_log_weights(value: Value, trait: Trait, integration: str) -> Array:
     return near + xp.log(-xp.expm1(far - near))
 
 
-def _log_weights(value: Value, trait: Trait, integration: str, family: Family) -> Array:
-    if family is NORMAL:
+def _log_weights(
+    value: Value, trait: Trait, integration: str, family: Family, response: Transformed | None
+) -> Array:
+    if family is NORMAL and response is None:
         return _normal_log_weights(value, trait, integration)
     xp = namespace(*value)
     mean, sd, shape = (x if x is None else x[..., None] for x in value)
     arguments = family.link(mean), sd, shape
-    midpoint = family.log_density(trait.midpoints, *arguments) + np.log(trait.width)
-    if integration == "midpoint":
+    centres, log_width = response.midpoints if response else (trait.midpoints, np.log(trait.width))
+    midpoint = family.log_density(centres, *arguments) + log_width
+    if integration == "midpoint" and (response is None or response.is_defined_throughout):
         return midpoint
-    below, above = family.tails(trait.edges, *arguments)
+    if response is None:
+        below, above = family.tails(trait.edges, *arguments)
+    else:
+        below, above = response.tails(trait.edges, value)
+        # A bin that only part of can be reached is the last resort of the states beside a limit.
+        is_reached = response.at(trait.edges[1:]) != response.at(trait.edges[:-1])
+        midpoint = xp.where(np.isinf(log_width) & is_reached, -1e30, midpoint)
     mass = xp.where(below[..., 1:] < 0.5, xp.diff(below), -xp.diff(above))
     return xp.where(mass > _LEAST_DIFFERENCE, xp.log(xp.maximum(mass, _LEAST_DIFFERENCE)), midpoint)
 
 
 def bin_probabilities(
-    value: Value, trait: Trait, integration: str, eviction: str, family: Family = NORMAL
+    value: Value,
+    trait: Trait,
+    integration: str,
+    eviction: str,
+    family: Family = NORMAL,
+    response: Transformed | None = None,
 ) -> Array:
     """The probabilities for each source state, along a new last axis."""
-    xp, log_weight = namespace(*value), _log_weights(value, trait, integration, family)
+    xp, log_weight = namespace(*value), _log_weights(value, trait, integration, family, response)
     if eviction == "ignore":
         return xp.exp(log_weight)
     weight = xp.exp(log_weight - log_weight.max(-1, keepdims=True))
     weight = weight / weight.sum(-1, keepdims=True)
     if eviction == "rescale":
         return weight
-    below, above = (tail[..., None] for tail in tails(value, trait, family))
+    below, above = (tail[..., None] for tail in tails(value, trait, family, response))
     bins = np.arange(trait.bins)
     inside = xp.maximum(1 - below - above, 0.0)
     return weight * inside + below * (bins == 0) + above * (bins == trait.bins - 1)
@@ -80,8 +102,17 @@ def draw(
     trait: Trait,
     eviction: str,
     family: Family,
+    response: Transformed | None = None,
 ) -> np.ndarray:
     """Next trait values from standard normal `noise`, by the same eviction rule; NaN if lost."""
+    if response is not None:
+        chance = response.rank(scipy.special.ndtr(noise))
+        below, above = tails(value, trait, family, response)
+        outside = (chance < below) | (chance > 1 - above)
+        if eviction == "rescale":
+            chance = np.where(outside, below + (1 - below - above) * rng.random(len(noise)), chance)
+        values = response.quantile(chance.clip(0, 1), value)
+        return np.where(outside & (eviction == "ignore"), np.nan, values)
     if family is NORMAL:
         values = value.mean + value.sd * noise
     else:

@@ -1,9 +1,12 @@
 """A model as its equations, in plain text or in LaTeX."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ipmbook.formula.design import Design
+from ipmbook.formula.printing import latex, latex_name
+from ipmbook.model.effects import sd_name
 from ipmbook.model.expression import write
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor
 
@@ -12,19 +15,11 @@ if TYPE_CHECKING:
     from ipmbook.model.rates import Part
 
 _MOST_TERMS = 6
-_ESCAPES = {c: "\\" + c for c in "#$%&_{} "} | {
-    "\\": r"\backslash{}",
-    "^": r"\wedge{}",
-    "~": r"\sim{}",
-    "<": r"\lt{}",
-    ">": r"\gt{}",
-    "`": "'",
-    "\n": r"\ ",
-}
 
 
 class Notation(NamedTuple):
     name: Callable[[Any], str]
+    terms: Callable[[Design], Sequence[str]]
     equals: str
     follows: str
     times: str
@@ -33,13 +28,10 @@ class Notation(NamedTuple):
     end: str
 
 
-def _latex_name(name: Any) -> str:
-    text = "".join(_ESCAPES.get(character, character) for character in str(name))
-    return text if len(text) == 1 and text.isalpha() else rf"\mathrm{{{text}}}"
-
-
-TEXT = Notation(str, " = ", " ~ ", " * ", " ", " -> ", ": ")
-LATEX = Notation(_latex_name, " &= ", r" &\sim ", r" \cdot ", r"\,", r" \to ", r" &:\ ")
+TEXT = Notation(str, lambda design: design.names, " = ", " ~ ", " * ", " ", " -> ", ": ")
+LATEX = Notation(
+    latex_name, Design.latex, " &= ", r" &\sim ", r" \cdot ", r"\,", r" \to ", r" &:\ "
+)
 
 
 def brief(value: Any) -> str:
@@ -53,9 +45,10 @@ def aligned(lines: list[str]) -> str:
 def _predictor(predictor: Predictor, parameters: Mapping[str, float], style: Notation) -> str:
     if isinstance(predictor, FunctionPredictor):
         return f"{style.name('function')}({', '.join(map(style.name, predictor.required))})"
+    labels = predictor.fixed.names, style.terms(predictor.fixed)
     pieces = [
-        f"{parameters[key]:.4g}" + ("" if term == "Intercept" else style.space + style.name(term))
-        for key, term in zip(predictor.coefficients, predictor.fixed.names, strict=True)
+        f"{parameters[key]:.4g}" + ("" if name == "Intercept" else style.space + term)
+        for key, name, term in zip(predictor.coefficients, *labels, strict=True)
     ]
     if len(pieces) > _MOST_TERMS:
         pieces[_MOST_TERMS - 1 :] = [style.name(f"{len(pieces) - _MOST_TERMS + 1} more terms")]
@@ -67,7 +60,7 @@ def _predictor(predictor: Predictor, parameters: Mapping[str, float], style: Not
     return " + ".join(pieces).replace("+ -", "- ") or "0"
 
 
-def part_lines(part: "Part", style: Notation) -> list[str]:
+def part_lines(part: "Part", style: Notation, is_transformed: bool = False) -> list[str]:
     name, parameters = style.name(part.name), part._parameters
     mean = _predictor(part._predictor, parameters, style)
     shape = ""
@@ -76,7 +69,8 @@ def part_lines(part: "Part", style: Notation) -> list[str]:
     if not part._terms[0].transitions:
         if isinstance(part._predictor, LinearPredictor) and part._family.link_name:
             name = f"{style.name(part._family.link_name)}({name})"
-        return [name + style.equals + mean + shape]
+        each = f", {style.name('for each offspring')}" if part._is_per_offspring else ""
+        return [name + style.equals + mean + shape + each]
     if part._spread is None:
         sd = brief(parameters[f"{part._prefix}.sd"])
     else:
@@ -87,6 +81,9 @@ def part_lines(part: "Part", style: Notation) -> list[str]:
         is_linear = isinstance(part._predictor, LinearPredictor)
         label = {"log": ["median", "meanlog"], "logit": ["mean", "logit mean"]}
         mean = f"{style.name(label[part._family.link_name][is_linear])} = {mean}"
+    if is_transformed and part._response and part._response.text != part.name:
+        tree = part._response.tree
+        name = f"{name}:{style.space}{latex(tree) if style is LATEX else part._response.text}"
     law = style.name(type(part._family).__name__)
     return [f"{name}{style.follows}{law}({mean}, {style.name('sd')} = {sd}{shape})"]
 
@@ -100,7 +97,7 @@ def model_lines(model: "IPM", style: Notation) -> list[str]:
         label = f"{kernel}[{route}]" if space.has_stages else kernel
         lines.append(label + style.equals + write(written, style.name, style.times))
     for part in model.rates.values():
-        lines += part_lines(part, style)
+        lines += part_lines(part, style, part.name in cycle.transformations)
     notes = [
         (trait.name, f"{trait.lower:g} to {trait.upper:g} in {trait.bins} bins")
         for trait in space.traits
@@ -109,7 +106,7 @@ def model_lines(model: "IPM", style: Notation) -> list[str]:
         notes.append(("age", f"0 to {space.ages - 1}, the last pooled"))
     if space.latent is not None:
         notes.append(("quality", f"effects of {space.latent.group} in {space.shape(0)[1]} classes"))
-    spreads = [f"{label}.sd" for labels in cycle.groups.values() for label in labels]
+    spreads = [sd_name(label) for labels in cycle.groups.values() for label in labels]
     for key, value in model._parameters.items():
         if key in spreads or key.startswith("cor("):
             lines.append(style.name(key) + style.equals + brief(value))

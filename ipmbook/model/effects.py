@@ -2,7 +2,8 @@
 
 An effect is labelled ``growth.year`` (an intercept) or ``growth.year.z`` (a slope). Its standard
 deviation is the parameter ``growth.year.sd``, and a correlation is ``cor(first, second)``. Effects
-are made from independent standard normal values, so derivatives reach those parameters.
+are made from independent standard normal values, so derivatives reach those parameters. Where
+``growth.year`` is a coefficient, the effect is ``growth.year.Intercept``, with the same parameters.
 """
 
 import itertools
@@ -16,8 +17,16 @@ from ipmbook.linalg.arrays import Array, namespace
 _RIDGE = 1e-12  # lets a correlation of exactly 1 or -1 have a Cholesky factor
 
 
+def short_label(label: str) -> str:
+    return label.removesuffix(".Intercept")
+
+
+def sd_name(label: str) -> str:
+    return f"{short_label(label)}.sd"
+
+
 def correlation_name(first: str, second: str) -> str:
-    return "cor({}, {})".format(*sorted([first, second]))
+    return "cor({}, {})".format(*sorted(map(short_label, [first, second])))
 
 
 def standard_name(label: str) -> str:
@@ -51,14 +60,14 @@ def effects_from(labels: Sequence[str], values: Mapping[str, Array]) -> dict[str
         rest = 1 + _RIDGE - sum(x * x for x in row)
         factor.append([*row, namespace(rest).sqrt(rest)])
         mixed = sum(x * values[standard_name(labels[j])] for j, x in enumerate(factor[i]))
-        effects[label] = values[f"{label}.sd"] * mixed
+        effects[label] = values[sd_name(label)] * mixed
     return effects
 
 
 def covariance_parameters(labels: Sequence[str], covariance: np.ndarray) -> dict[str, float]:
     """A covariance matrix as named standard deviations and correlations."""
     sd = np.sqrt(np.diag(covariance))
-    parameters = {f"{label}.sd": float(value) for label, value in zip(labels, sd, strict=True)}
+    parameters = {sd_name(label): float(value) for label, value in zip(labels, sd, strict=True)}
     for i, j in itertools.combinations(range(len(labels)), 2):
         value = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else 0.0
         parameters[correlation_name(labels[i], labels[j])] = float(np.clip(value, -1, 1))

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.model.operators import DENSE_STATES, Dense, Operator
 
@@ -72,6 +73,7 @@ class Perron:
                 "The life cycle may die out, or fall into parts that grow equally fast. Check that "
                 "newborns can reach breeding, or use fewer states so that it is solved directly."
             )
+        _require_room(self._operator, 2 * self._operator.size)
         return self._operator.matrix
 
     @cached_property
@@ -138,9 +140,15 @@ def _inverse_iteration(matrix: np.ndarray, root: float) -> np.ndarray:
     )
 
 
+def _require_room(operator: Operator, vectors: int) -> None:
+    what, remedy = f"Solving for {operator.size:,} states", "Use fewer bins, ages or quality nodes."
+    fits_in_memory((2.0 * vectors + 10) * operator.size, what, remedy)
+
+
 def _largest_roots(operator: Operator) -> np.ndarray | None:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+    _require_room(operator, 60)
     linear = LinearOperator((operator.size,) * 2, operator.dot, dtype=float)
     start = np.random.default_rng(0).random(operator.size)  # An even start can miss a root.
     try:
@@ -154,6 +162,7 @@ def _arnoldi(operator: Operator) -> tuple[float, np.ndarray] | None:
 
     linear = LinearOperator((operator.size,) * 2, operator.dot, dtype=float)
     for vectors in (20, 120):
+        _require_room(operator, vectors)
         try:
             roots, found = eigs(
                 linear,

@@ -8,14 +8,15 @@ each bin, not a density.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import finite, listing, suggestion
+from ipmbook._checks import finite, listing, one_of, suggestion
 from ipmbook.errors import ModelError
-from ipmbook.formula.design import Variables
+from ipmbook.formula.evaluation import Variables
 from ipmbook.linalg.arrays import read_only
 from ipmbook.model import display
 from ipmbook.model.assembly import assemble
@@ -85,6 +86,7 @@ class IPM(Frozen):
     _cycle: LifeCycle
     _parameters: dict[str, float]
     _fixed: dict[str, Any]
+    _uncertain: Mapping[str, bool] = MappingProxyType({})  # as stated to `replace`
 
     def __init__(
         self,
@@ -108,6 +110,12 @@ class IPM(Frozen):
         for labels in [*cycle.groups.values(), *copulas(cycle, parameters)]:
             check_correlations(labels, parameters)
         return self._set(_cycle=cycle, _parameters=parameters, _fixed=fixed)
+
+    def _changed(
+        self, cycle: LifeCycle, parameters: dict[str, float], fixed: dict[str, Any]
+    ) -> "IPM":
+        model = object.__new__(IPM)._become(cycle, parameters, fixed)
+        return model._set(_uncertain=dict(self._uncertain))
 
     @property
     def trait(self) -> Trait | None:
@@ -135,8 +143,24 @@ class IPM(Frozen):
         parts = self._cycle.parts.items()
         return {name: part._with(part._parameters | self._parameters) for name, part in parts}
 
-    def replace(self, parameters: Mapping[str, float] | pd.Series) -> "IPM":
-        """A new model with other values for some parameters."""
+    def replace(
+        self, parameters: Mapping[str, float] | pd.Series, *, uncertain: bool | None = None
+    ) -> "IPM":
+        """A new model with other values for some parameters.
+
+        Parameters
+        ----------
+        parameters : dict or Series
+        uncertain : bool, optional
+            What a fitted parameter then does in `interval`, `Posterior.map` and
+            `Posterior.forecast`. With False it has the new value at every draw. With True every
+            draw moves as far as the estimate did (an sd by the same factor), so it keeps its
+            error and its covariance with the others. By default it is fixed, and an interval
+            that this would distort gives a warning.
+        """
+        if not isinstance(parameters, Mapping | pd.Series):
+            raise ModelError(f"Give the new values as a dict by name, not {parameters!r}.")
+        one_of(uncertain, [None, False, True], "uncertain")
         values = dict(self._parameters)
         for key, value in parameters.items():
             if key not in values:
@@ -147,7 +171,12 @@ class IPM(Frozen):
             values[key] = finite(value, f"The parameter {key!r}")
         for part in self._cycle.parts.values():
             part._check_parameters(part._parameters | values)
-        return object.__new__(IPM)._become(self._cycle, values, self._fixed)
+        model = self._changed(self._cycle, values, self._fixed)
+        if uncertain is not None:
+            model._set(
+                _uncertain={**self._uncertain, **dict.fromkeys(parameters.keys(), uncertain)}
+            )
+        return model
 
     def remesh(self, trait: Trait) -> "IPM":
         """The same model with other limits or bins for the trait of this name."""
@@ -157,9 +186,7 @@ class IPM(Frozen):
                 f"Give a Trait named as the model's ({listing(names)}); got {trait!r}."
             )
         traits = tuple(trait if each.name == trait.name else each for each in self.traits)
-        return object.__new__(IPM)._become(
-            self._cycle.with_traits(traits), self._parameters, self._fixed
-        )
+        return self._changed(self._cycle.with_traits(traits), self._parameters, self._fixed)
 
     def then(self, later: "Model") -> MatrixModel:
         """This part of the year, followed by another. See `MatrixModel.then`."""
@@ -171,21 +198,20 @@ class IPM(Frozen):
         new = {
             name: parts[part._prefix]
             ._copy(parts[part._prefix]._parameters, part._held)
-            ._set(_trait=part._trait)
+            ._used_as(part)
             for name, part in own.items()
             if part._prefix in parts
         }
         values = dict(self._parameters)
         for name, part in new.items():
-            if type(part) not in type(own[name]).__mro__ or not part.coef.index.equals(
-                own[name].coef.index
-            ):
+            is_alike = part._predictor.coefficients == own[name]._predictor.coefficients
+            if type(part) not in type(own[name]).__mro__ or not is_alike:
                 raise ModelError(
                     f"The model's {name!r} has other terms than the fitted one. Build the model "
                     "from posterior.rates."
                 )
             values |= {key: value for key, value in part._parameters.items() if key in values}
-        return object.__new__(IPM)._become(self._cycle.with_parts(own | new), values, self._fixed)
+        return self._changed(self._cycle.with_parts(own | new), values, self._fixed)
 
     def at(
         self, environment: Mapping[str, Any] | pd.Series | None = None, /, **named: Any
@@ -199,7 +225,7 @@ class IPM(Frozen):
         known = [*cycle.required, *cycle.optional]
         known += [label for labels in cycle.groups.values() for label in labels]
         check_settings(given, known, "The model")
-        return object.__new__(IPM)._become(cycle, self._parameters, self._fixed | given)
+        return self._changed(cycle, self._parameters, self._fixed | given)
 
     def _environment(self, varying: Variables) -> dict[str, np.ndarray]:
         """The fixed variables, and `varying` ones that give an array of years each."""

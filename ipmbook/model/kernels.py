@@ -28,6 +28,26 @@ class Kernels:
         """Warn of numerical trouble for a population of this structure (default: the stable)."""
 
 
+class Undivided(Kernels):
+    """A kernel that is known only as a whole."""
+
+    def __init__(self, K: Operator, why: str) -> None:
+        self.K, self._why = K, why
+
+    def __getattr__(self, name: str) -> Operator:
+        if name in ("P", "F"):
+            raise undivided(self._why)
+        raise AttributeError(name)
+
+
+def undivided(why: str) -> ModelError:
+    return ModelError(
+        f"This needs survival apart from reproduction, but {why}. The whole matrix still gives the "
+        "growth rate, stable structure, sensitivities, transients and projections. If you know "
+        "which entries are births, give MatrixModel(P, F)."
+    )
+
+
 class MeshKernels(Kernels):
     """The kernels of an IPM, block by block."""
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from ipmbook._checks import fits_in_memory, named, one_of, whole
+from ipmbook._checks import named, one_of, whole
+from ipmbook._memory import fits_in_memory
 
 
 @dataclass(frozen=True)

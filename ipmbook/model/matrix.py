@@ -2,19 +2,21 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
 from ipmbook.model.frozen import Frozen
-from ipmbook.model.kernels import Kernels
+from ipmbook.model.kernels import Kernels, Undivided, undivided
 from ipmbook.model.mesh_rates import warn_of_survival
 from ipmbook.model.operators import Dense
 from ipmbook.model.states import describe_state
+from ipmbook.model.tables import in_order_of
 
 
 class MatrixModel(Frozen):
@@ -24,8 +26,9 @@ class MatrixModel(Frozen):
     ----------
     P : array or DataFrame
         Survival and movement between stages. A column that sums to more than 1 gives a warning.
-    F : array or DataFrame
-        All reproduction, clonal too.
+    F : array or DataFrame, optional
+        All reproduction, clonal too. Without it, `P` is the whole matrix. Such a model has a growth
+        rate, a structure, sensitivities and transients, but no life histories.
     stages : list, optional
         The names of the stages, in the order of the rows. DataFrames bring their own.
 
@@ -46,22 +49,27 @@ class MatrixModel(Frozen):
     P: np.ndarray
     F: np.ndarray
     states: pd.Index
+    _undivided: str | None = None  # why it has only K
 
-    def __init__(self, P: Any, F: Any, stages: Sequence[Hashable] | pd.Index | None = None) -> None:
-        tables = [matrix for matrix in (P, F) if isinstance(matrix, pd.DataFrame)]
-        labels = [t.columns for t in tables if not isinstance(t.columns, pd.RangeIndex)]
+    def __init__(
+        self, P: Any, F: Any = None, stages: Sequence[Hashable] | pd.Index | None = None
+    ) -> None:
+        given = {"K": P} if F is None else {"P": P, "F": F}
+        tables = [matrix for matrix in given.values() if isinstance(matrix, pd.DataFrame)]
+        labels = [t.columns for t in tables if not t.columns.identical(pd.RangeIndex(t.shape[1]))]
         if stages is None and labels:
             stages = labels[0]
-        P, F = _square("P", P, stages), _square("F", F, stages)
-        if P.shape != F.shape:
-            raise ModelError(f"P has {len(P)} stages and F has {len(F)}. They must be the same.")
-        states = pd.Index(range(len(P)) if stages is None else stages)
+        matrices = {name: _square(name, matrix, stages) for name, matrix in given.items()}
+        size, *other = map(len, matrices.values())
+        if other not in ([], [size]):
+            raise ModelError(f"P has {size} stages and F has {other[0]}. They must be the same.")
+        states = pd.Index(range(size) if stages is None else stages)
         states = stages if isinstance(stages, pd.MultiIndex) else states
-        if len(states) != len(P) or not states.is_unique:
-            raise ModelError(f"stages must name the {len(P)} stages, each once: {listing(states)}.")
+        if len(states) != size or not states.is_unique:
+            raise ModelError(f"stages must name the {size} stages, each once: {listing(states)}.")
         if states.names == [None]:
             states = states.rename("stage")
-        for name, matrix in [("P", P), ("F", F)]:
+        for name, matrix in matrices.items():
             for row, column in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0)))[:1]:
                 entry = matrix[row, column]
                 raise ModelError(
@@ -70,8 +78,18 @@ class MatrixModel(Frozen):
                     f"{'missing (NaN)' if np.isnan(entry) else f'{entry:g}'}. Every entry must be "
                     "finite and not negative; write 0 where there is no such transition."
                 )
-        self._set(P=P, F=F, states=states)
-        warn_of_survival(P.sum(0), states)
+        self._set(**matrices, states=states)
+        if F is None:
+            self._set(_undivided="only the whole matrix was given")
+        else:
+            warn_of_survival(self.P.sum(0), states)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("P", "F") and self._undivided:
+                raise undivided(self._undivided)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     @cached_property
     def K(self) -> np.ndarray:
@@ -79,6 +97,8 @@ class MatrixModel(Frozen):
 
     @cached_property
     def _kernels(self) -> Kernels:
+        if self._undivided:
+            return Undivided(Dense(self.K), self._undivided)
         return Kernels(Dense(self.P), Dense(self.F))
 
     def matrix(self) -> "MatrixModel":
@@ -101,28 +121,34 @@ class MatrixModel(Frozen):
             raise ModelError(
                 "Each season of a model with ages would add a year. Write the ages as stages."
             )
+        if why := self._undivided or later._undivided:
+            return MatrixModel(later.K @ self.K, stages=self.states)._set(_undivided=why)
+        fits_in_memory(5.0 * len(self.K) ** 2, "A product of two seasons", "Use fewer bins.")
         P, F = later.P @ self.P, later.P @ self.F + later.F @ self.K
         return object.__new__(MatrixModel)._set(P=read_only(P), F=read_only(F), states=self.states)
 
     def __repr__(self) -> str:
         with np.printoptions(precision=4, suppress=True, threshold=100):
-            return f"MatrixModel with {len(self.P)} states\nP =\n{self.P}\nF =\n{self.F}"
+            parts = f"K =\n{self.K}" if self._undivided else f"P =\n{self.P}\nF =\n{self.F}"
+            return f"MatrixModel with {len(self.states)} states\n{parts}"
 
 
 def _square(name: str, given: Any, stages: Any) -> np.ndarray:
     if isinstance(given, pd.DataFrame):
         # A labelled table is read by its labels, whatever order its rows and columns are in.
-        for axis, labels in enumerate(given.axes if stages is not None else []):
-            if not isinstance(labels, pd.RangeIndex):
-                if len(labels) != len(stages) or set(labels) != set(stages):
-                    raise ModelError(
-                        f"{name} is labelled {listing(labels)}, but the stages are "
-                        f"{listing(stages)}. Make them agree, or pass {name}.to_numpy()."
-                    )
-                given = given.reindex(stages, axis=axis)
+        if (
+            stages is None
+            and given.index.dtype.kind == "i"
+            and given.index.isin(given.columns).all()
+        ):
+            stages = given.columns
+        for axis in (0, 1) if stages is not None else ():
+            labels = stages if isinstance(stages, pd.Index) else pd.Index(stages)
+            given = in_order_of(given, labels, name, axis)
         given = given.astype(object).where(given.notna(), np.nan)
     elif np.ma.isMaskedArray(given):
         given = np.ma.filled(given.astype(float), np.nan)
+    fits_in_memory(2.0 * getattr(given, "size", 0), f"A copy of {name}", "Use fewer stages.")
     try:
         matrix = read_only(given)
     except (TypeError, ValueError) as error:

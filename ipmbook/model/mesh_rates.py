@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
-from ipmbook.formula.design import Variables
+from ipmbook.formula.evaluation import Variables
 from ipmbook.model import discretise
 from ipmbook.model.cycle import LifeCycle, Values
 from ipmbook.model.families.continuous import Beta
@@ -60,9 +60,12 @@ class MeshRates:
 
     @cached_property
     def tails(self) -> dict[tuple[int, str], tuple[np.ndarray, np.ndarray]]:
-        parts, targets = self.cycle.parts, self.cycle.targets.items()
+        cycle = self.cycle
         return {
-            key: discretise.tails(self.values[key], x, parts[key[1]]._family) for key, x in targets
+            key: discretise.tails(
+                self.values[key], trait, cycle.parts[key[1]]._family, cycle.transformed.get(key)
+            )
+            for key, trait in cycle.targets.items()
         }
 
     @cached_property
@@ -86,7 +89,8 @@ class MeshRates:
         narrowest: dict[str, float] = {}
         for stage, name in self.cycle.targets:
             family, value = self.cycle.parts[name]._family, self.values[stage, name]
-            sd = float(np.sqrt(np.min(family.variance(*value))))
+            response = self.cycle.transformed.get((stage, name))
+            sd = response.least_sd(value) if response else np.min(family.variance(*value)) ** 0.5
             narrowest[name] = min(sd, narrowest.get(name, sd))
             if isinstance(family, Beta):
                 least = min(map(np.min, family.counts(family.link(value.mean), value.sd)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipmbook._checks import fits_in_memory
+from ipmbook._memory import fits_in_memory
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.states import AGE, QUALITY, TRAIT, StateSpace
 

@@ -14,7 +14,7 @@ from ipmbook.model.rates import Transition
 def _copula_pairs(cycle: LifeCycle) -> list[tuple[str, str]]:
     parts = cycle.parts.values()
     transitions = dict.fromkeys(p._prefix for p in parts if isinstance(p, Transition))
-    binary = dict.fromkeys(p._prefix for p in parts if p.family == "bernoulli")
+    binary = dict.fromkeys(p._prefix for p in parts if p.family == "bernoulli" and p._is_drawn)
     return list(itertools.product(transitions, binary))
 
 

@@ -8,23 +8,37 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import ModelError
-from ipmbook.formula.design import positions
+from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.formula.factors import positions
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
-from ipmbook.model.tables import as_floats, column, refuse_rows, whole_numbers_in
+from ipmbook.model.tables import as_floats, column, refuse_rows, warn_of_tallies, whole_numbers_in
+
+
+def _has_labels(index: pd.Index, states: pd.Index) -> bool:
+    """Not so if it is only pandas's own numbering, and the states have other names."""
+    if not isinstance(index, pd.RangeIndex) or index.step != 1:
+        return True
+    if states.dtype.kind != "i":
+        return False
+    return index.start != 0 or len(index) != len(states) or bool(index.isin(states).all())
 
 
 def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     """A vector over the states, from numbers, labelled numbers or a table of individuals."""
     states = model.states
     if isinstance(given, pd.DataFrame):
+        used = [*model._cycle.parts, *model._cycle.required] if isinstance(model, IPM) else []
+        warn_of_tallies(given, what, "Give numbers as a Series by state.", [*used, *states.names])
         return _classified(model, given, what)
+    is_labelled = isinstance(given, Mapping) and states.dtype.kind == "i"
     if isinstance(given, Mapping):
         given = pd.Series(given)
-    if isinstance(given, pd.Series) and not isinstance(given.index, pd.RangeIndex):
+    if isinstance(given, pd.Series) and (is_labelled or _has_labels(given.index, states)):
         found = np.arange(len(states))
-        if not given.index.equals(states):
+        if given.index.nlevels != states.nlevels:
+            found = np.full(len(given), -1)
+        elif not given.index.equals(states):
             found = states.get_indexer(given.index)
         if (found < 0).any():
             raise ModelError(
@@ -55,7 +69,14 @@ def distribution(model: Model, start: Any, what: str = "start") -> np.ndarray:
     if isinstance(start, numbers.Integral):
         if not -size <= int(start) < size:
             raise ModelError(f"{what} is position {start}, but the states are 0 to {size - 1}.")
-        return np.eye(1, size, int(start) % size)[0]
+        states, position = model.states, int(start) % size
+        if states.dtype.kind == "i" and start in states and states[position] != start:
+            _warn(
+                f"{what}={start} is a position, counted from 0, and so is the state labelled "
+                f"{states[position]}. To go by label, give a dict: {{{start}: 1}}.",
+                InputWarning,
+            )
+        return np.eye(1, size, position)[0]
     if isinstance(start, str):
         if model.states.nlevels > 1:
             raise ModelError(f"{start!r} is not one state. Give a position or a distribution.")

@@ -7,14 +7,16 @@ the only step that JAX differentiates.
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmbook.errors import ModelError
-from ipmbook.formula.design import Design, Factor, Variables, positions
+from ipmbook.formula.design import Design
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import Factor, positions
 from ipmbook.formula.spline import SplineBasis
 from ipmbook.linalg.arrays import Array
 
@@ -46,11 +48,19 @@ class RandomEffect:
     design: Design
     levels: tuple[Any, ...] = ()
     estimates: np.ndarray | None = None  # (levels, columns)
+    is_fixed_too: bool = False  # as in year + (1 | year), where growth.year is a coefficient
 
     def labels(self, rate: str) -> list[str]:
         """``growth.year`` for an intercept, ``growth.year.z`` for a slope."""
         stem = f"{rate}.{self.group}"
-        return [stem if name == "Intercept" else f"{stem}.{name}" for name in self.design.names]
+        intercept = f"{stem}.Intercept" if self.is_fixed_too else stem
+        return [intercept if x == "Intercept" else f"{stem}.{x}" for x in self.design.names]
+
+    def beside(self, fixed: Design) -> "RandomEffect":
+        is_fixed_too = self.group in fixed.names
+        return (
+            self if is_fixed_too == self.is_fixed_too else replace(self, is_fixed_too=is_fixed_too)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +80,7 @@ class Curve:
             allow_unseen = allow_unseen and self.is_deviation
             rows = positions(variables[self.group], self.levels, self.group, allow_unseen)
             coef = _of_level(coef, rows)
-        return (self.basis(self.factor.columns(variables)[0]) * coef).sum(-1)
+        return (self.basis(self.factor.number(variables)) * coef).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +90,14 @@ class LinearPredictor:
     effects: tuple[RandomEffect, ...] = ()
     curves: tuple[Curve, ...] = ()
     allow_unseen: bool = False  # A level with no estimate is then a typical one.
+
+    def __post_init__(self) -> None:
+        self.__dict__["effects"] = tuple(effect.beside(self.fixed) for effect in self.effects)
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        designs = [self.fixed, *(effect.design for effect in self.effects)]
+        return (*(f for x in designs for f in x.factors), *(x.factor for x in self.curves))
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
@@ -109,7 +127,7 @@ class LinearPredictor:
         curves = [curve for curve in self.curves if curve.group in (None, *variables)]
         offsets = [curve(variables, self.allow_unseen) for curve in curves]
         for effect in self.effects:
-            within = effect.design.columns(variables)
+            within = list(effect.design.columns(variables))
             slopes.update(zip(effect.labels(self.prefix), within, strict=True))
             if effect.estimates is not None and effect.group in variables:
                 group = effect.group

@@ -12,10 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, named, one_of, suggestion
-from ipmbook.errors import DataError, ModelError
-from ipmbook.formula.design import Variables
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import rows_with_values
+from ipmbook.formula.response import Response
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model import display
+from ipmbook.model.effects import sd_name
 from ipmbook.model.expression import Expression, Term
 from ipmbook.model.families import OF_RATES, OF_TRANSITIONS, Family, family_named
 from ipmbook.model.predictor import (
@@ -25,7 +28,7 @@ from ipmbook.model.predictor import (
     addends,
 )
 from ipmbook.model.tables import Table, as_table, column
-from ipmbook.model.written import Coefficients, shape_parameter, specified
+from ipmbook.model.written import Coefficients, response_of, shape_parameter, specified
 
 
 class Value(NamedTuple):
@@ -52,9 +55,10 @@ class Part(Expression):
     _parameters: dict[str, float]
     _held: dict[str, Any]  # variables fixed by `at`
     _prefix: str  # of its parameters' names: its own name, before any `at`
-    _origin: "Part | None" = None  # what `at` was first called on, which may carry a fit
+    _origin: "Part | None" = None  # what it is a variant of, which may carry a fit
     _trait: str | None = None  # that a transition gives, if that was stated
-    _response: str | None = None  # that it was fitted to
+    _response: Response | None = None  # the left of its formula
+    _is_per_offspring = False
 
     def _assemble(
         self,
@@ -83,6 +87,8 @@ class Part(Expression):
         for taken in ["sd"] * is_transition + ([family.shape.name] if family.shape else []):
             if f"{prefix}.{taken}" in predictor.coefficients:
                 raise ModelError(f"In {name!r} a variable cannot be called {taken!r}. Rename it.")
+        for label in set(self._effect_labels) & set(parameters):
+            raise ModelError(f"{label!r} would name a coefficient and an effect. Rename a column.")
         self._check_parameters(parameters)
 
     def _check_parameters(self, parameters: Mapping[str, float]) -> None:
@@ -98,18 +104,24 @@ class Part(Expression):
                         f"{key!r} must lie between {shape.lower:g} and {shape.upper:g}, not "
                         f"{value:g}."
                     )
-            elif key.removesuffix(".sd") in self._effect_labels and value < 0:
+            elif key in map(sd_name, self._effect_labels) and value < 0:
                 raise ModelError(f"The standard deviation {key!r} cannot be negative ({value:g}).")
 
     def _with(self, parameters: Mapping[str, float]) -> "Part":
         """This part with other values. A fitted part becomes a plain one: its fit is not theirs."""
         own = {key: parameters[key] for key in self._parameters}
-        return self if own == self._parameters else self._copy(own, self._held)
+        return self if own == self._parameters else self._variant(own, self._held)
+
+    def _variant(self, parameters: dict[str, float], held: Mapping[str, Any]) -> "Part":
+        return self._copy(parameters, held)._set(_origin=self._origin or self)
 
     def _copy(self, parameters: dict[str, float], held: Mapping[str, Any]) -> "Part":
         part = object.__new__(Transition if isinstance(self, Transition) else Rate)
         part._assemble(self._family, self._predictor, parameters, self._spread, held)
-        return part._set(_trait=self._trait, _response=self._response)
+        return part._used_as(self)._set(_response=self._response)
+
+    def _used_as(self, other: "Part") -> "Part":
+        return self._set(_trait=other._trait, _is_per_offspring=other._is_per_offspring)
 
     def at(self, variables: Mapping[str, Any] | None = None, /, **named: Any) -> "Part":
         """The same rate with some variables held fixed. It keeps sharing its parameters.
@@ -118,8 +130,25 @@ class Part(Expression):
         ``breeding * growth.at(bred=1) + (1 - breeding) * growth.at(bred=0)``.
         """
         given = {**(variables or {}), **named}
-        check_settings(given, [*self.variables, *self._optional], repr(self.name))
-        return self._copy(self._parameters, self._held | given)._set(_origin=self._origin or self)
+        left = self._response.variables if self._response and isinstance(self, Transition) else ()
+        known = [*self.variables, *self._optional, *left * (len(left) > 1)]
+        check_settings(given, [name for name in known if name not in self._held], repr(self.name))
+        return self._variant(self._parameters, self._held | given)
+
+    def per_offspring(self) -> "Part":
+        """The same probability as a chance for each offspring, as germination is for each seed.
+
+        Otherwise a Bernoulli rate is drawn once for a parent, and decides for her whole brood. The
+        kernel is the same. `simulate`, `lifetime_reproduction` and demographic chance are not.
+        """
+        if self.family != "bernoulli":
+            raise ModelError(f"{self.name!r} is {self.family}, and not a Bernoulli rate.")
+        return self._variant(self._parameters, self._held)._set(_is_per_offspring=True)
+
+    @property
+    def _is_drawn(self) -> bool:
+        """Whether each individual has one outcome of it in a year."""
+        return self._family.is_discrete and not self._is_per_offspring
 
     @property
     def _shape_key(self) -> str | None:
@@ -128,8 +157,9 @@ class Part(Expression):
     @property
     def _gives(self) -> str | None:
         """The trait whose next value this is, as stated or as its response is named."""
-        stem, suffix, rest = (self._response or "").rpartition("_next")
-        return self._trait or (stem if suffix and not rest else None)
+        names = self._response.variables if self._response else ()
+        stems = [name.removesuffix("_next") for name in names if name.endswith("_next")]
+        return self._trait or (stems[0] if len(stems) == 1 else None)
 
     @property
     def _optional(self) -> list[str]:
@@ -217,15 +247,33 @@ class Part(Expression):
 
     def _variables_from(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
         optional = [name for name in self._optional if name in table]
-        variables = {}
-        for name in dict.fromkeys([*self.variables, *optional]):
-            variables[name] = column(table, name, f"{self.name!r}")
-            if (missing := table[name].isna()).any():
+        names = dict.fromkeys([*self.variables, *optional])
+        variables = {name: column(table, name, f"{self.name!r}") for name in names}
+        others = {str(x).lower(): x for x in [*table, *table.index.names] if x not in variables}
+        for name in self._optional:
+            if name not in table and name.lower() in others:
+                _warn(
+                    f"{self.name!r} is predicted for a typical {name}, since there is no column "
+                    f"{name!r}. To use {others[name.lower()]!r}, make it a column of that name.",
+                    InputWarning,
+                )
+        for name, values in variables.items():
+            if (missing := pd.isna(values)).any():
+                missing = missing & ~self._known_without(name, variables, len(table))
+            if missing.any():
                 raise DataError(
                     f"{name!r} is missing in row {listing(table.index[missing], 3)}, so "
                     f"{self.name!r} has no value there. Drop those rows first."
                 )
         return variables
+
+    def _known_without(self, name: str, variables: Variables, rows: int) -> np.ndarray:
+        linear = [p for p in self._predictors if isinstance(p, LinearPredictor)]
+        factors = [f for p in linear for f in p.factors if name in f.variables]
+        if not factors or len(linear) < len(self._predictors) or name in self._optional:
+            return np.zeros(rows, bool)
+        held = {key: np.array(x) for key, x in self._held.items()}
+        return rows_with_values(factors, {**variables, **held}, rows)
 
     def predict(self, new: Table, scale: str = "response") -> np.ndarray:
         """The value for each row of `new`.
@@ -274,7 +322,8 @@ class Rate(Part):
     family : {"bernoulli", "poisson", "negative_binomial", "normal"}
         Sets the link (logit, log, log, identity) and what `simulate` draws. A function needs none.
     coef : list or dict
-        In the order of the formula with the intercept first, or by term.
+        In the order of the formula with the intercept first, or by term. That is not always the
+        order in which R prints them, so with interactions give a dict.
     random : dict, optional
         For each grouping in a term such as ``(1 | year)``, the standard deviation of its effect.
         Several effects take a list of standard deviations or a covariance matrix.
@@ -310,6 +359,7 @@ class Rate(Part):
             )
         chosen = family_named(family or "normal", OF_RATES)
         self._assemble(chosen, predictor, parameters | shape_parameter(name, chosen, theta=theta))
+        self._set(_response=response_of(formula, chosen))
 
 
 class Transition(Part):
@@ -318,7 +368,8 @@ class Transition(Part):
     Parameters
     ----------
     name, formula, coef, random
-        As for `Rate`. They give the mean.
+        As for `Rate`. They give the mean. A left side, as in ``"log(z_next) ~ log(z)"``, is undone
+        in the kernel as for `fit_transition`.
     sd : float, str or callable
         The standard deviation: a number, a formula for its logarithm, or a function.
     sd_coef : list or dict, optional
@@ -376,7 +427,7 @@ class Transition(Part):
         chosen = family_named(family, OF_TRANSITIONS)
         parameters |= shape_parameter(name, chosen, df=df, skew=skew)
         self._assemble(chosen, predictor, parameters, spread)
-        self._set(_trait=trait_name(trait))
+        self._set(_trait=trait_name(trait), _response=response_of(formula, chosen))
 
     def quantile(self, new: Table, probability: float) -> np.ndarray:
         """For each row of `new`, the next trait value that this share of individuals fall below."""

@@ -1,5 +1,6 @@
 """From a user's table to plain arrays."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, suggestion
-from ipmbook.errors import DataError
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+
+_TALLY = re.compile(r"n|(?i:counts?|numbers?|freq|frequency|abundance|total|individuals|pairs)")
 
 Table = pd.DataFrame | Mapping[str, Any]
 
@@ -60,6 +63,52 @@ def whole_numbers_in(
     is_bad = np.isinf(values) | (values < 0) | (values > np.floor(values))
     refuse_rows(table, name, is_bad, "a whole number from 0", what)
     return values
+
+
+def as_list(given: Any) -> list[Any]:
+    """One name or value, or several."""
+    return list(given) if pd.api.types.is_list_like(given) else [given]
+
+
+def identities(table: pd.DataFrame, id: Any, what: str) -> np.ndarray:
+    """A number from 0 for each distinct value of the columns `id`, or -1 where one is missing."""
+    if not (names := as_list(id)):
+        raise DataError(f"{what} needs at least one column as its id.")
+    codes = np.zeros(len(table))
+    for name in names:
+        own, distinct = pd.factorize(column(table, name, what))
+        codes = pd.factorize(
+            np.where((own < 0) | (codes < 0), np.nan, codes * len(distinct) + own)
+        )[0]
+    return np.asarray(codes)
+
+
+def in_order_of(given: pd.Series | pd.DataFrame, labels: pd.Index, what: str, axis: int = 0) -> Any:
+    """Read by its labels, unless those are only pandas's own numbering."""
+    own = given.axes[axis]
+    if len(own) == len(labels) and own.is_unique and labels.is_unique and own.isin(labels).all():
+        return given.reindex(labels, axis=axis)
+    if own.equals(labels) or own.equals(pd.RangeIndex(len(own))):
+        return given
+    if isinstance(own, pd.RangeIndex) and own.step == 1 and labels.dtype.kind != "i":
+        return given
+    raise ModelError(
+        f"{what} is labelled {listing(own)}, but should be labelled {listing(labels)}. Make them "
+        "agree, or pass its .to_numpy()."
+    )
+
+
+def warn_of_tallies(table: pd.DataFrame, what: str, remedy: str, used: Any = ()) -> bool:
+    """For a table in which a row is one individual, and that seems to say how many each is."""
+    for name in (x for x in table if _TALLY.fullmatch(str(x)) and x not in used):
+        if pd.api.types.is_numeric_dtype(table[name]) and (table[name].dropna() != 1).any():
+            _warn(
+                f"Each row of {what} counts as one individual, so its column {name!r} has no "
+                f"effect. {remedy}",
+                InputWarning,
+            )
+            return True
+    return False
 
 
 def with_index_as_column(table: pd.DataFrame) -> pd.DataFrame:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipmbook._checks import finite, fits_in_memory, named, whole
+from ipmbook._checks import finite, named, whole
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 
 RESERVED = ("age", "stage", "N")

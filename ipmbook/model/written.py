@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion
-from ipmbook.errors import ModelError
+from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.formula.design import Design
+from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
-from ipmbook.model.effects import covariance_parameters
+from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.families import Family
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor, RandomEffect
 
@@ -43,15 +45,32 @@ def specified(
             "A constant can go straight into the kernel: 0.5 * rate."
         )
     parsed = parse_formula(formula)
-    designs = [parsed.fixed, *(term.design for term in parsed.random)]
-    if parsed.smooths or any(f.needs_data for d in designs for term in d.terms for f in term):
+    if parsed.smooths or any(factor.needs_data for factor in parsed.factors):
         raise ModelError(
             f"{formula!r} has a term that is defined by data. Fit it with fit_rate or "
             "fit_transition, or list a category's levels: C(site, levels=['a', 'b'])."
         )
-    effects = tuple(RandomEffect(term.group, term.design) for term in parsed.random)
-    predictor = LinearPredictor(name, parsed.fixed, effects)
-    values = _in_order(coef, parsed.fixed.names, name, argument)
+    for doubt in parsed.doubts:
+        _warn(f"In {name!r}, {doubt}", InputWarning)
+    if not isinstance(random, Mapping | None):
+        raise ModelError(f"Give random of {name!r} as a dict by grouping: {{'year': 0.3}}.")
+    fixed = _reading(parsed.fixed, coef)
+    effects = tuple(
+        RandomEffect(term.group, _reading(term.design, (random or {}).get(term.group), 2))
+        for term in parsed.random
+    )
+    predictor = LinearPredictor(name, fixed, effects)
+    values = _in_order(coef, fixed.names, name, argument)
+    if (
+        not _is_labelled(coef)
+        and parsed.is_expanded
+        and list(fixed.names) != fixed.names_in_order_of_r
+    ):
+        _warn(
+            f"The {argument} of {name!r} are taken in the order {listing(fixed.names)}. R would "
+            f"print them as {listing(fixed.names_in_order_of_r)}. Give a dict by term.",
+            InputWarning,
+        )
     parameters = {
         key: finite(value, f"The coefficient {key!r}")
         for key, value in zip(predictor.coefficients, values, strict=True)
@@ -62,16 +81,55 @@ def specified(
             f"and standard deviations for {listing(random or {})}. Give one for each, as in "
             "'z + (1 | year)' with random={'year': 0.3}."
         )
-    for effect in effects:
-        parameters |= _spread_of(effect.labels(name), (random or {})[effect.group])
+    for effect in predictor.effects:
+        given = _by_term((random or {})[effect.group], effect.design.names, name)
+        parameters |= _spread_of(effect.labels(name), given)
     return predictor, parameters
 
 
+def response_of(formula: Any, family: Family) -> Response | None:
+    """The left of a written formula, unless it only shows the family's link."""
+    response = parse_formula(formula).response if isinstance(formula, str) else None
+    if response is None or (family.link_name and Response.of(response).is_curved):
+        return None
+    return Response.of(response)
+
+
+def _reading(design: Design, given: Any, dimensions: int = 1) -> Design:
+    """R has two columns for ``I(age > 0) - 1``. One coefficient says that it is meant as 0 or 1."""
+    if not any(factor.is_category for factor in design.factors):
+        return design
+    values = np.atleast_1d(np.asarray(list(given) if isinstance(given, Mapping) else given, object))
+    count = len(values) if dimensions == 2 else values.size
+    return design.literal() if count == sum(design.literal().widths) else design
+
+
+def _is_labelled(given: Any) -> bool:
+    is_table = isinstance(given, pd.Series | pd.DataFrame)
+    return isinstance(given, Mapping) or (is_table and given.index.dtype.kind != "i")
+
+
+def _plain(term: Any) -> str:
+    """A term's name, however it is spaced, and in R's spelling or ours."""
+    text = str(term).replace(" ", "").replace("^", "**")
+    return "Intercept" if text == "(Intercept)" else text
+
+
+def _by_term(given: Any, terms: Sequence[str], name: str) -> Any:
+    """Standard deviations or a covariance matrix in the order of `terms`, if they have labels."""
+    if not _is_labelled(given):
+        return given
+    if not isinstance(given, pd.DataFrame):
+        return _in_order(given, terms, name, "random")
+    rows = _in_order(dict(given.iterrows()), terms, name, "random")
+    return [_in_order(row, terms, name, "random") for row in rows]
+
+
 def _in_order(coef: Any, terms: Sequence[str], name: str, argument: str) -> list[Any]:
-    if isinstance(coef, Mapping) or (isinstance(coef, pd.Series) and coef.index.dtype.kind != "i"):
-        given = {str(key).replace(" ", ""): value for key, value in coef.items()}
-        keys = [term.replace(" ", "") for term in terms]
-        if set(given) == set(keys):
+    if _is_labelled(coef) and not isinstance(coef, pd.DataFrame):
+        given = {_plain(key): value for key, value in coef.items()}
+        keys = list(map(_plain, terms))
+        if set(given) == set(keys) and len(coef) == len(keys):
             return [given[key] for key in keys]
         hint = "".join(suggestion(key, terms) for key in given if key not in keys)
         got = f"{listing(coef.keys())}.{hint}"
@@ -89,7 +147,7 @@ def _in_order(coef: Any, terms: Sequence[str], name: str, argument: str) -> list
 def _spread_of(labels: list[str], given: Any) -> dict[str, float]:
     values = np.atleast_1d(np.asarray(given, dtype=float))
     if values.shape == (len(labels),):
-        return {f"{label}.sd": float(sd) for label, sd in zip(labels, values, strict=True)}
+        return {sd_name(label): float(sd) for label, sd in zip(labels, values, strict=True)}
     is_square = values.shape == (len(labels), len(labels)) and np.allclose(values, values.T)
     if not is_square or np.linalg.eigvalsh(values)[0] < -1e-12:
         raise ModelError(

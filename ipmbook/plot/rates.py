@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ipmbook.errors import ModelError
+from ipmbook._checks import listing
+from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.model.rates import Part, Transition
 from ipmbook.model.tables import Table, as_table, require_column
 from ipmbook.plot.style import PALETTE, axes, colour, plain
@@ -51,6 +52,12 @@ def rate(
     for name in [*rate.variables, *filter(None, [x, y, by])]:
         if name not in (at or {}):
             require_column(table, name, "The plot")
+    known = [*rate.variables, *rate._optional]
+    if unused := [name for name in at or {} if name not in known]:
+        _warn(
+            f"at={listing(unused)} has no effect: {rate.name!r} takes {listing(known)}.",
+            InputWarning,
+        )
     numeric = table.select_dtypes("number").columns
     x = x or next((name for name in rate.variables if name in numeric and name != by), None)
     if x is None:

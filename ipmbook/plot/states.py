@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, PowerNorm
+from matplotlib.patches import Rectangle
 
-from ipmbook._checks import one_of
+from ipmbook._checks import listing, one_of
 from ipmbook.analysis import growth, perturbation
+from ipmbook.errors import InputWarning, _warn
 from ipmbook.model.display import brief
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
@@ -74,7 +76,7 @@ def structure(
         values = growth.stable_structure(values)
     ax = axes(ax)
     if trait_level(values.index) is None:
-        return _bars(ax, values.to_frame(label or ""), "share")
+        return _bars(ax, values.to_frame(label or ""), "share", **line)
     _curves(ax, values, label, line)
     ax.set(ylabel="density")
     return ax
@@ -97,16 +99,20 @@ def _curves(ax: Axes, values: pd.Series, label: str | None, line: dict[str, Any]
     ax.set(xlabel=plain(trait))
 
 
-def _bars(ax: Axes, table: pd.DataFrame, label: str) -> Axes:
+def _bars(ax: Axes, table: pd.DataFrame, label: str, /, **bar: Any) -> Axes:
     table = table.groupby(level=0, sort=False).sum()
     places, height = np.arange(len(table)), 0.8 / table.shape[1]
     for i, name in enumerate(table):
         offset = (i + 0.5) * height - 0.4
-        ax.barh(places + offset, table[name], height, color=colour(i), label=plain(name))
+        style: dict[str, Any] = {"color": colour(i), "label": plain(name)}
+        taken = {key: x for key, x in bar.items() if hasattr(Rectangle, f"set_{key}")}
+        ax.barh(places + offset, table[name], height, **style | taken)
+    if unused := [key for key in bar if key not in taken]:
+        _warn(f"{listing(unused)} has no effect on bars.", InputWarning)
     ax.set_yticks(places, list(map(plain, table.index)))
     ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
     ax.axvline(0, color="0.3", linewidth=0.8)
-    if table.shape[1] > 1:
+    if table.shape[1] > 1 or (label == "share" and table.columns[0]):
         ax.legend()
     return ax
 
@@ -120,6 +126,8 @@ def elasticity(
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = perturbation.elasticity(values, to)
+    elif to not in (None, values.attrs.get("to")):
+        _warn(f"to={to!r} has no effect on a result that is already computed.", InputWarning)
     ax, measure = axes(ax), values.attrs.get("measure", "elasticity")
     if isinstance(values, pd.DataFrame) and values.columns.equals(values.index):
         return _image(ax, values, measure, 0 if measure == "sensitivity" else 2)

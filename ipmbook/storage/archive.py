@@ -6,30 +6,18 @@ import math
 import os
 import secrets
 import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import fits_in_memory
+from ipmbook._fields import DAMAGE, FieldError, check, field, require
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.storage.models import ModelReader, ModelWriter
 
-FORMAT = 1
+FORMAT = 2
 _KIND, _CONTENTS = "ipmbook objects", "contents.json"
-_DAMAGE = (
-    ArithmeticError,
-    AssertionError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None:
@@ -92,18 +80,19 @@ def load(path: str | os.PathLike[str]) -> Any:
             with zipfile.ZipFile(file) as archive:
                 size = sum(member.file_size for member in archive.infolist())
                 fits_in_memory(size / 2, f"Opening {path}", "Use a machine with more memory.")
-                document = json.loads(archive.read(_CONTENTS))
-                if document["kind"] != _KIND:
-                    raise ValueError(document["kind"])
+                document = check(json.loads(archive.read(_CONTENTS)), {"kind": str, "format": int})
+                require(document["kind"] == _KIND, f"must be {_KIND!r}", "kind")
+                require(document["format"] > 0, "must be 1 or more", "format")
                 if (version := document["format"]) <= FORMAT:
+                    check(document, {"rates": list, "value": object})
                     reader = ModelReader(
-                        lambda i: _array(archive.read(f"{i}.npy")), document["rates"]
+                        lambda i: _array(archive.read(f"{i}.npy")), document["rates"], version
                     )
-                    return reader.read(document["value"])
+                    with field("value"):
+                        return reader.read(document["value"])
         except TooLargeError:
             raise
-        except (*_DAMAGE, OSError) as error:
-            raise DataError(
-                f"{path} is damaged, or was not written by save ({error!r})."
-            ) from error
+        except DAMAGE as error:
+            why = error if isinstance(error, FieldError) else repr(error)
+            raise DataError(f"{path} is damaged, or was not written by save: {why}.") from error
     raise DataError(f"{path} has format {version}, newer than this ipmbook. Upgrade it.")

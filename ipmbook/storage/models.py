@@ -6,11 +6,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ipmbook._fields import Each, Maybe, check, field, require
 from ipmbook.analysis.collapse import Collapsed
-from ipmbook.errors import SurvivalWarning
+from ipmbook.errors import InputWarning, SurvivalWarning
+from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.expression import Expression, Written, as_expression
-from ipmbook.model.ipm import IPM
+from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.rates import Part
@@ -19,6 +22,18 @@ from ipmbook.storage import rates
 from ipmbook.storage.values import Reader, Writer
 
 _SIGNS = {"*": operator.mul, "+": operator.add, "-": operator.sub}
+_IPM = {
+    "traits": [Trait],
+    "stages": [list],
+    "routes": [list],
+    "ages": Maybe(int),
+    "latent": Maybe(Latent),
+    "eviction": str,
+    "integration": str,
+    "parameters": Each(float),
+    "environment": Each(object),
+}
+_IPM_2 = {"outcomes": Each(str), "uncertain": Each(bool)}
 
 
 def _with_rates(written: Written, parts: dict[str, Part]) -> Any:
@@ -46,35 +61,59 @@ def _ipm(model: IPM) -> dict[str, Any]:
         "integration": cycle.integration,
         "parameters": model._parameters,
         "environment": model._fixed,
+        "outcomes": dict(cycle.outcomes),
+        "uncertain": dict(model._uncertain),
     }
 
 
-def _ipm_from(saved: dict[str, Any]) -> IPM:
-    names = [name for name, _ in saved["stages"]]
+def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
+    check(saved, _IPM | (_IPM_2 if version > 1 else {}))
+    with field("stages"):
+        names = [name for name, _ in saved["stages"]]
+        stages = {name: saved["traits"] if check(x, bool) else None for name, x in saved["stages"]}
     kernels: dict[str, Any] = {"P": {}, "F": {}}
-    for kernel, source, target, written in saved["routes"]:
-        kernels[kernel][names[source], names[target]] = _expression(written)
-    stages = {name: saved["traits"] if has_traits else None for name, has_traits in saved["stages"]}
     has_stages = names != [None]
-    model = IPM(
-        saved["traits"],
-        *(kernel if has_stages else kernel[None, None] for kernel in kernels.values()),
-        stages=stages if has_stages else None,
-        **{key: saved[key] for key in ["ages", "latent", "eviction", "integration"]},
-    )
-    if missing := set(model._parameters) - set(saved["parameters"]):
-        raise KeyError(missing)
-    # Correlations given to the model itself are among these, and in none of its rates.
-    model = object.__new__(IPM)._become(model._cycle, saved["parameters"], {})
-    return model.replace(saved["parameters"]).at(saved["environment"])
+    with field("routes"):
+        for kernel, source, target, written in saved["routes"]:
+            kernels[kernel][names[source], names[target]] = _expression(written)
+        P, F = (kernel if has_stages else kernel[None, None] for kernel in kernels.values())
+    # Format 2 holds what each response was taken to mean, so there is nothing to warn of again.
+    with warnings.catch_warnings():
+        if version > 1:
+            warnings.simplefilter("ignore", InputWarning)
+        options = {key: saved[key] for key in ["ages", "latent", "eviction", "integration"]}
+        model = IPM(saved["traits"], P, F, stages=stages if has_stages else None, **options)
+    cycle, parameters = model._cycle, saved["parameters"]
+    for key in model._parameters:
+        require(key in parameters, "is missing", "parameters", key)
+    for key in set(parameters) - set(model._parameters):
+        # Correlations given to the model itself are among these, and in none of its rates.
+        require(key.startswith("cor("), "is not one of the model's", "parameters", key)
+    if version > 1:
+        check(saved["outcomes"], dict.fromkeys(cycle.outcomes, str), "outcomes")
+        with field("outcomes"):
+            for name, outcome in saved["outcomes"].items():
+                cycle.parts[name]._response.stating(outcome)  # type: ignore[union-attr]
+        rules = cycle.integration, cycle.eviction, saved["outcomes"]
+        cycle = LifeCycle(cycle.space, cycle.flows, cycle.parts, cycle.written, *rules)
+    with field("parameters"):
+        model = model._changed(cycle, parameters, {}).replace(parameters)
+    with field("environment"):
+        return model.at(saved["environment"])._set(_uncertain=saved.get("uncertain", {}))
 
 
 def _matrix_from(saved: dict[str, Any]) -> MatrixModel:
+    if "undivided" in check(saved, {"states": pd.Index}):
+        check(saved, {"K": np.ndarray, "undivided": str})
+        return MatrixModel(saved["K"], None, saved["states"])._set(_undivided=saved["undivided"])
+    check(saved, {"P": np.ndarray, "F": np.ndarray})
     with warnings.catch_warnings(action="ignore", category=SurvivalWarning):  # It was, when made.
         model = MatrixModel(saved["P"], saved["F"], saved["states"])
     if "collapsed" not in saved:
         return model
-    extras = dict(zip(["boundaries", "_shares", "_source"], saved["collapsed"], strict=True))
+    with field("collapsed"):
+        names, forms = ["boundaries", "_shares", "_source"], [np.ndarray, np.ndarray, Model]
+        extras = {k: check(x, y) for k, x, y in zip(names, saved["collapsed"], forms, strict=True)}
     return object.__new__(Collapsed)._set(**vars(model), **extras)
 
 
@@ -101,6 +140,9 @@ class ModelWriter(Writer):
                 return {"latent": self.write([value.group, value.nodes, value.rule])}
             case IPM():
                 return {"ipm": self.write(_ipm(value))}
+            case MatrixModel() if value._undivided:
+                whole = {"K": value.K, "states": value.states, "undivided": value._undivided}
+                return {"matrix": self.write(whole)}
             case MatrixModel():
                 matrices: dict[str, Any] = {"P": value.P, "F": value.F, "states": value.states}
                 if isinstance(value, Collapsed):
@@ -110,7 +152,7 @@ class ModelWriter(Writer):
 
 
 class ModelReader(Reader):
-    def __init__(self, array: Callable[[int], np.ndarray], parts: list[Any]) -> None:
+    def __init__(self, array: Callable[[int], np.ndarray], parts: list[Any], version: int) -> None:
         super().__init__(array)
         restored: list[Part] = []
         self._types |= {
@@ -118,8 +160,10 @@ class ModelReader(Reader):
             "expression": _expression,
             "trait": lambda x: Trait(*x),
             "latent": lambda x: Latent(*x),
-            "ipm": _ipm_from,
+            "ipm": lambda x: _ipm_from(x, version),
             "matrix": _matrix_from,
         }
-        for saved in map(self.read, parts):
-            restored.append(rates.restore(saved)._set(_origin=saved["origin"]))
+        for i, part in enumerate(parts):
+            with field("rates", i):
+                saved = check(self.read(part), {"origin": Maybe(Part)})
+                restored.append(rates.restore(saved, version)._set(_origin=saved["origin"]))

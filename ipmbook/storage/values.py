@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmbook._fields import check, field, require
 from ipmbook.errors import DataError
 
 
@@ -113,8 +114,19 @@ class Reader:
 
     def read(self, saved: Any) -> Any:
         if isinstance(saved, list):
-            return list(map(self.read, saved))
+            return [self._read_at(i, item) for i, item in enumerate(saved)]
         if not isinstance(saved, dict):
             return saved
+        require(len(saved) == 1, f"must name one type, and not {list(saved)}")
         ((kind, contents),) = saved.items()
+        require(kind in self._types, f"has the unknown type {kind!r}")
+        if kind == "dict":
+            pairs = check(contents, [list])
+            return {self.read(key): self._read_at(key, each) for key, each in pairs}
         return self._types[kind](self.read(contents))
+
+    def _read_at(self, key: Any, saved: Any) -> Any:
+        if not isinstance(saved, list | dict):
+            return saved
+        with field(key):
+            return self.read(saved)

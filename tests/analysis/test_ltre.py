@@ -61,13 +61,15 @@ def test_small_variation_is_all_accounted_for(to):
         assert ipm.ltre(years, to=to, pairs=True).shape == (2, 2)
 
 
-def test_years_of_one_model_differ_in_rates_and_not_in_parameters():
+def test_years_of_one_model_differ_in_rates_and_in_effects():
     model = models.varying("year")
     wet, dry = (model.at({"b.year": x}) for x in (0.2, -0.2))
     found = ipm.ltre(wet, dry, points=3)
     assert found.sum().b == pytest.approx(ipm.growth_rate(wet) - ipm.growth_rate(dry))
+    assert ipm.ltre(wet, dry, "parameters", points=3)["b.year"] == pytest.approx(found.sum().b)
+    rainy = ipm.IPM(None, 0, ipm.Rate("f", "rain", "poisson", [0, 1]))
     with pytest.raises(ModelError, match="more than their parameters"):
-        ipm.ltre(wet, dry, "parameters")
+        ipm.ltre(rainy.at(rain=1), rainy.at(rain=0), "parameters")
 
 
 def test_models_that_cannot_be_compared_say_why():

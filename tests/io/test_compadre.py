@@ -6,8 +6,10 @@ import pandas as pd
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, ModelError, UndefinedWarning
+from ipmbook.errors import DataError, ModelError, ReadWarning, UndefinedWarning
 from ipmbook.io import cache, compadre
+from ipmbook.io.entry import Entry
+from tests import models
 
 FILES = Path(__file__).with_name("files")
 
@@ -44,6 +46,8 @@ def test_flags(small):
         "missing": [3],
         "clonal": [1],
         "survival_above_1": [3],
+        "undivided": [],
+        "inconsistent": [],
         "reducible": [4],
         "imprimitive": [2, 4],
         "non_ergodic": [4],
@@ -117,6 +121,7 @@ def test_the_real_database_has_its_known_faults(plants):
     assert plants.metadata.Authors.str.contains("Araújo").any()
 
 
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.ReadWarning")
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.UndefinedWarning")
 def test_agreement_with_rage_and_popdemo(plants):
     if not (folder := os.environ.get("IPMBOOK_REFERENCE")):
@@ -146,6 +151,76 @@ def test_every_matrix_gives_values_or_a_reason(plants, analysis):
     with pytest.warns(UndefinedWarning, match="have a note"):
         table = plants.map(analysis)
     is_empty = table.drop(columns="note").isna().all(axis=1)
-    assert table.note[is_empty].str.contains("missing|negative|growth rate is 0").all()
+    assert table.note[is_empty].str.contains("missing|negative|growth rate is 0|apart from").all()
     for name, values in table[~is_empty].drop(columns="note").items():
         assert table.note[values.index[~np.isfinite(values)]].str.contains(name).all()
+
+
+def test_plain_matrices_and_lists_of_them(own_cache):
+    found = ipm.read_compadre(FILES / "plain.rda")
+    names = ["alone", "yearly$wet", "yearly$dry", "divided", "stacked$1", "stacked$2"]
+    assert found.metadata.name.tolist() == names
+    np.testing.assert_allclose(found.map(ipm.growth_rate).growth_rate, [1, 1.5, 0.5, 1, 0.5, 1])
+    assert ipm.stable_structure(found[1]).to_dict() == pytest.approx(
+        {"seed": 2 / 3, "adult": 1 / 3}
+    )
+    assert ipm.life_history(found[3]).life_expectancy == pytest.approx(2)
+    np.testing.assert_array_equal(ipm.read_compadre(FILES / "plain.rds")[0].K, found[3].K)
+
+
+def database_of(*entries):
+    metadata = pd.DataFrame({"species": "a", "ProjectionInterval": "1"}, range(len(entries)))
+    held = {i: Entry(np.array(x, float), {}) for i, x in enumerate(entries)}
+    return ipm.MatrixDatabase._of(metadata, held, {})
+
+
+U, F, NONE = np.array([[0, 0], [0.5, 0.5]]), np.array([[0, 1], [0, 0]]), np.zeros((2, 2))
+
+
+@pytest.mark.parametrize("parts", [[NONE] * 3, [NONE * np.nan] * 3, [U, F * np.nan, NONE]])
+def test_a_matrix_without_parts_has_all_but_life_histories(parts, tmp_path):
+    database = database_of([U + F, *parts], [U + F, U, F, NONE])
+    ipm.save(database[0], tmp_path / "whole.ipm")
+    for whole in (
+        ipm.load(tmp_path / "whole.ipm"),
+        database.mean("species")[0],
+        ipm.MatrixModel(U + F),
+    ):
+        for analysis in [
+            ipm.growth_rate,
+            ipm.stable_structure,
+            ipm.elasticity,
+            ipm.transients,
+            lambda m: m.then(m).K,
+            lambda m: ipm.project(m, 10),
+            lambda m: ipm.transfer_function(m, (0, 1), [0.1]),
+            lambda m: ipm.stochastic_growth([m], years=30).log_rate,
+        ]:
+            np.testing.assert_allclose(analysis(whole), analysis(database[1]), atol=1e-12)
+        for analysis in [ipm.life_history, ipm.life_table, ipm.stable_means, ipm.simulate]:
+            with pytest.raises(ModelError, match="needs survival apart from reproduction"):
+                analysis(whole)
+
+
+def test_parts_that_do_not_add_up_are_flagged():
+    database = database_of([U + 3 * F, U, F, NONE])
+    with pytest.warns(ReadWarning, match="growth rate of 1, where matA gives 1.5"):
+        assert ipm.growth_rate(database[0]) == pytest.approx(1)
+    assert ipm.growth_rate(database.whole()[0]) == pytest.approx(1.5)
+    assert len(database.filter(lambda t: t.inconsistent & t.annual)) == 1
+    with pytest.raises(DataError, match="'ProjectionInterval' in place of 'AnnualPeriodicity'"):
+        database.filter(lambda t: t.AnnualPeriodicity == "1")
+
+
+@pytest.mark.slow
+def test_every_growth_rate_of_version_6_is_that_of_matA_or_has_a_note(real):
+    database = ipm.read_compadre(cache.folder() / "COMPADRE_v.6.23.5.0.RData")
+    with pytest.warns(UndefinedWarning, match="of 8994 models have a note"):
+        table = database.map(ipm.growth_rate)
+    for row, (rate, note) in table.iterrows():
+        A = database.matrices(row)["A"]
+        if np.isnan(A).any():
+            assert "missing" in note
+        elif rate != pytest.approx(models.dominant(A), rel=1e-7, abs=1e-12):
+            assert np.isfinite(rate) and "do not add up to matA" in note
+    assert len(ipm.studies.null_model.compadre_subset(database)[0]) > 50

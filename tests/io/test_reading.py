@@ -151,3 +151,9 @@ def test_real_files_need_no_options(real, name, separator):
         pytest.skip(f"needs {name}")
     expected = pd.read_csv(path, sep=separator).select_dtypes("number").filter(regex="^(?!Unnamed)")
     np.testing.assert_allclose(ipm.read_census(path)[expected.columns].astype(float), expected)
+
+
+def test_an_r_factor_of_numbers_is_a_category():
+    table = ipm.read_census(Path(__file__).with_name("files") / "factors.rds")
+    fit = ipm.fit_rate("survived ~ plot", table, "bernoulli")
+    assert fit.predict({"plot": [1, 2, 10]}) == pytest.approx([0.8, 0.2, 0.8])

@@ -20,8 +20,10 @@ from ipmbook.fit.components import Component, components
 from ipmbook.fit.estimates import require_scatter
 from ipmbook.fit.integrated.attach import Attached, attach_counts, attach_recaptures
 from ipmbook.fit.records import Records
-from ipmbook.formula.design import Design, levels_in, positions
-from ipmbook.model.effects import correlation_name
+from ipmbook.formula.design import Design
+from ipmbook.formula.factors import levels_in, positions
+from ipmbook.formula.response import Response
+from ipmbook.model.effects import correlation_name, sd_name, short_label
 from ipmbook.model.families import BERNOULLI, NORMAL
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 
@@ -42,7 +44,7 @@ class Builder:
         self._components = {name: components(records)[1:] for name, records in spec.records.items()}
         self._effects = {
             name: [
-                RandomEffect(str(c.group), c.source, c.levels)
+                RandomEffect(str(c.group), c.source, c.levels).beside(spec.records[name].fixed)
                 for c in parts
                 if isinstance(c.source, Design)
             ]
@@ -90,7 +92,8 @@ class Builder:
         """Sets of effects that are correlated within, and independent of one another."""
         owners = self._owners()
         blocks = list(dict.fromkeys(tuple(e.labels(name)) for name, e in owners.values()))
-        for labels in correlate:
+        in_full = {short_label(label): label for label in owners}
+        for labels in (tuple(in_full.get(x, x) for x in given) for given in correlate):
             for label in set(labels) - set(owners):
                 raise ModelError(
                     f"There is no random effect {label!r} to correlate.{suggestion(label, owners)} "
@@ -200,13 +203,13 @@ class Builder:
                     centring, sd = rough_levels(records, eta, level, column, len(centring), sd / 3)
                 self._rough_levels[label] = centring, sd
                 default = distributions.HalfNormal(SPREAD_SD * unit / size)
-                self._unknowns.append(self._priors.scalar(f"{label}.sd", default, sd))
+                self._unknowns.append(self._priors.scalar(sd_name(label), default, sd))
         smooths = [c for c in self._components[name] if isinstance(c.source, Curve)]
         curves = {
             curve_name(name, i): self._smooth(curve_name(name, i), c, records, unit)
             for i, c in enumerate(smooths)
         }
-        own = {name, *effects}
+        own, left = {name, *effects}, records.formula.response
         self.forms[name] = Form(
             name,
             request.formula,
@@ -218,6 +221,7 @@ class Builder:
             tuple(self._effects[name]),
             tuple(c.source for c in smooths if isinstance(c.source, Curve)),
             tuple(correlation_name(*pair) for pair in self._pairs if own & set(pair)),
+            Response.of(left, records.variables) if records.is_observed and left else None,
         )
         return Regression(
             name, family.name, y, columns, spread, effects, curves, self._spec.rows.get(name)
@@ -240,4 +244,4 @@ class Builder:
             default = distributions.HalfCauchy(unit)
             self._unknowns.append(self._priors.scalar(spread, default, 0.3 * unit))
         self._unknowns.append(Smooth(name, spreads, which.copy(), constant))
-        return level, curve.basis(curve.factor.columns(records.variables)[0])
+        return level, curve.basis(curve.factor.number(records.variables))

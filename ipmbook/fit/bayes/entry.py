@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import finite, fits_in_memory, one_of, whole
-from ipmbook.errors import ModelError
+from ipmbook._checks import finite, listing, one_of, whole
+from ipmbook._memory import fits_in_memory
+from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import specify
 from ipmbook.fit.bayes.storage import Contents
@@ -113,6 +114,15 @@ def fit_joint(
     if not 0 < finite(target_accept, "target_accept") < 1:
         raise ModelError(f"target_accept must be between 0 and 1, not {target_accept}.")
     one_of(method, ["nuts", "laplace"], "method")
+    settings_of_nuts = {
+        "warmup": warmup != 500,
+        "chains": chains != 4,
+        "target_accept": target_accept != 0.9,
+    }
+    if method == "laplace" and (
+        given := [key for key, is_set in settings_of_nuts.items() if is_set]
+    ):
+        _warn(f"{listing(given)} has no effect with method='laplace'.", InputWarning)
     if not isinstance(counts, Counts | None) or not isinstance(recaptures, Recaptures | None):
         raise ModelError(
             "Give counts=ipm.Counts(table) and recaptures=ipm.Recaptures.from_...(table)."

@@ -10,7 +10,8 @@ import numpy as np
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.formula.design import Design
-from ipmbook.formula.terms import parse_formula
+from ipmbook.formula.response import Response
+from ipmbook.model.effects import sd_name
 from ipmbook.model.families import Family
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
@@ -33,10 +34,7 @@ class Form:
     effects: tuple[RandomEffect, ...]  # with levels, but no estimates
     curves: tuple[Curve, ...]  # with bases, but no coefficients
     correlations: tuple[str, ...]  # the names of those that it takes part in
-
-    @property
-    def designs(self) -> list[Design]:
-        return [self.fixed, *filter(None, [self.spread]), *(e.design for e in self.effects)]
+    response: Response | None
 
     def _parameter_names(self) -> Iterator[str]:
         yield from LinearPredictor(self.name, self.fixed).coefficients
@@ -45,7 +43,7 @@ class Form:
         elif self.is_transition:
             yield f"{self.name}.sd"
         for effect in self.effects:
-            yield from (f"{label}.sd" for label in effect.labels(self.name))
+            yield from (sd_name(label) for label in effect.labels(self.name))
         yield from self.correlations
 
     def blank(self) -> Part:
@@ -74,8 +72,7 @@ class Form:
             {name: float(values[name]) for name in self._parameter_names()},
             LinearPredictor(f"{self.name}.log_sd", self.spread) if self.spread else None,
         )
-        response = parse_formula(self.formula).response
-        return part._set(_response=response and response.text)
+        return part._set(_response=self.response)
 
 
 def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:

@@ -18,6 +18,7 @@ from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
+from ipmbook.fit.scenario import Scenario
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
@@ -135,6 +136,12 @@ class Posterior(Frozen):
         chosen = np.linspace(0, total, int(draws or total), endpoint=False)
         return pd.Index(chosen.astype(int), name="draw")
 
+    def _scenario(self, model: IPM) -> Scenario:
+        require_fitted(model, self._forms)
+        scenario = Scenario(model, self._forms)
+        scenario.warn(always=False)
+        return scenario
+
     def map(
         self, analysis: Callable[[IPM], Any], model: IPM, draws: int | None = None
     ) -> pd.DataFrame:
@@ -148,7 +155,8 @@ class Posterior(Frozen):
         analysis : callable
             Takes a model, and returns a number, a Series or a dict: `growth_rate`, say.
         model : IPM
-            Built from `rates`. Its other rates stay as they are.
+            Built from `rates`. Its other rates stay as they are, and what `IPM.replace` changed
+            holds at every draw.
         draws : int, optional
             Use only this many, evenly spaced.
 
@@ -159,14 +167,13 @@ class Posterior(Frozen):
         """
         if not isinstance(model, IPM) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
-        require_fitted(model, self._forms)
-        index = self._chosen(draws)
+        index, scenario = self._chosen(draws), self._scenario(model)
         results, said = [], []
         for i in progress(index, "Draws"):
             parts = self._parts({name: values[i] for name, values in self._values.items()})
             with held_warnings() as warned:
                 try:
-                    results.append(analysis(model._with_parts(parts)))
+                    results.append(analysis(scenario.with_parts(parts)))
                 except Exception as error:
                     error.add_note(f"This happened at posterior draw {i}.")
                     raise
@@ -195,7 +202,8 @@ class Posterior(Frozen):
         Parameters
         ----------
         model : IPM
-            Built from `rates`. It may differ from the fitted one, except in its states.
+            Built from `rates`. It may differ from the fitted one, except in its states. What
+            `IPM.replace` changed holds at every draw, in the years that are projected.
         environment : DataFrame, dict or range
             Variables by consecutive ``year``, or just the years. Start in a year of the counts. The
             forecast ends a year after the last row.
@@ -210,6 +218,7 @@ class Posterior(Frozen):
         """
         index = self._chosen(min(1000, len(self._chosen(None))) if draws is None else draws)
         values = {name: each[index] for name, each in self._values.items()}
+        values |= self._scenario(model).applied_to(values)
         counts, rng = self._contents.notes.get("counts", {}), np.random.default_rng(seed)
         return forecast(
             model, self._forms, values, index, counts, environment, initial, population, rng

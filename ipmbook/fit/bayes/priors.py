@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ipmbook._checks import listing, suggestion
-from ipmbook.errors import ModelError
+from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.rough import rough_fit
 from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
 from ipmbook.model.families import Family
@@ -14,6 +14,8 @@ from ipmbook.model.families import Family
 COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
 UNOBSERVED_SD = 2.0  # the same, for a rate that has no outcomes of its own
 SPREAD_SD = 2.0
+_ALIKE = 0.01  # the least eigenvalue of the correlations among columns
+_MOST_FROM_PRIOR = 0.2
 
 
 def describe(prior: Any) -> str:
@@ -96,8 +98,24 @@ class Priors:
                 origin[i] = _free(prior, origin[i])
                 covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 0.25**2
         defaults = recentring / sds[:, None], means / sds
+        _warn_if_prior_decides(prefix, X[:, ~is_intercept], defaults[0], covariance)
         scale = np.linalg.cholesky(covariance)
         return Coefficients(prefix, names, origin, scale, *defaults, given), eta
+
+
+def _warn_if_prior_decides(
+    name: str, slopes: np.ndarray, prior: np.ndarray, covariance: np.ndarray
+) -> None:
+    """Priors that are wide for each of two similar columns are narrow for their difference."""
+    if slopes.shape[1] < 2 or np.linalg.eigvalsh(np.corrcoef(slopes.T))[0] > _ALIKE:
+        return
+    if (share := np.linalg.eigvalsh(prior @ covariance @ prior.T)[-1]) > _MOST_FROM_PRIOR:
+        _warn(
+            f"Some terms of {name!r} are nearly the same, as a year and its square are. The "
+            f"default priors then give {share:.0%} of what is known of their difference. "
+            "Centre the variable, as in I((year - 2000)^2), or give priors=.",
+            InputWarning,
+        )
 
 
 def _free(prior: Any, value: float) -> float:

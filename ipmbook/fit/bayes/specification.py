@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, named
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.recaptures import Recaptures, Releases
 from ipmbook.fit.integrated.yearly import read_environment, with_environment
 from ipmbook.fit.records import Records, read_records
-from ipmbook.formula.terms import parse_formula
+from ipmbook.formula.terms import for_table, parse_formula
 from ipmbook.model.families import BERNOULLI, CANONICAL, NORMAL, Family, family_named
 from ipmbook.model.tables import as_table
 
@@ -25,6 +25,10 @@ class Request(NamedTuple):
     family: Family
     is_transition: bool
     sd: str | None = None
+
+    def for_table(self, table: pd.DataFrame) -> "Request":
+        sd = for_table(self.sd, table.columns) if isinstance(self.sd, str) else self.sd
+        return self._replace(formula=for_table(self.formula, table.columns), sd=sd)
 
     @property
     def covariates(self) -> set[str]:
@@ -113,8 +117,9 @@ def _with_alternatives(
 
 def _without_outcomes(request: Request, table: pd.DataFrame) -> Records:
     """Records for a rate that is seen only through counts or recaptures. Their `y` is a guess."""
-    formula = "`(outcome)` ~ " + request.formula.rpartition("~")[2]
-    records = read_records(formula, table.assign(**{"(outcome)": 0}), request.family)
+    formula = "`(outcome)` ~ " + parse_formula(request.formula).right
+    outcomes = table.assign(**{"(outcome)": 0})
+    records = read_records(formula, outcomes, request.family, is_observed=False)
     guess = {"bernoulli": 0.5, "poisson": 0.2, "normal": 0.0}[request.family.name]
     return dataclasses.replace(records, text=request.formula, y=records.y + guess)
 
@@ -157,8 +162,12 @@ def specify(
     requests, environment = _requests(rates, transitions), read_environment(environment)
     records, releases = _unobserved(requests, recaptures, counts, environment)
     observed = [name for name in requests if name not in records]
+    if data is not None and not observed:
+        _warn("data has no effect, since no formula has a response. Give None.", InputWarning)
     rows, origins, digests = {}, np.zeros(0, int), []
     for given, names in _tables(data, observed) if observed else ():
+        for name in names:
+            requests[name] = requests[name].for_table(given)
         table, origin = _with_alternatives(given, [requests[name] for name in names])
         for name in names:
             formula, family, _, sd = requests[name]

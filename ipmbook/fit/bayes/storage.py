@@ -1,42 +1,71 @@
 """A posterior as a netCDF file.
 
-Format 1 is ArviZ's layout, with the group posterior and, where the fit has them, log_likelihood and
+It is ArviZ's layout, with the group posterior and, where the fit has them, log_likelihood and
 sample_stats. In names, ``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute
 ``ipmbook`` is JSON:
 
-- ``format``: 1
+- ``format``: 2
 - ``priors``: each parameter's prior in words, in the order of the summary
 - ``fingerprint``: a hash of the outcomes that were fitted
 - ``notes`` (optional): the method, its problems, and the counts and m-array that were fitted
 - ``rates``: for each, its name, formulas, family and correlations, and what its terms learnt from
-  the data: levels, centres and scales, and spline bases
+  the data: levels, centres and scales, spline bases, and the range of each part of the response
 
-Formulas are parsed again on loading, and are never evaluated as Python.
+Formulas are parsed again on loading, and are never evaluated as Python. Those of format 1 keep the
+meaning that they were fitted with, which ``is_literal`` records if they are saved again.
 """
 
 import dataclasses
-import itertools
 import json
 import os
 import tempfile
 import urllib.parse
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
 from ipmbook.errors import DataError
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.records import spread_design
 from ipmbook.formula.design import Design
+from ipmbook.formula.factors import Factor, warn_of_precedence
+from ipmbook.formula.response import Response
 from ipmbook.formula.spline import SplineBasis
 from ipmbook.formula.terms import parse_formula
-from ipmbook.model.families import family_named
+from ipmbook.model.families import CANONICAL, family_named
 from ipmbook.model.predictor import Curve, RandomEffect
 
-FORMAT = 1
+FORMAT = 2
+_FACTOR = {"levels": Maybe(list), "centre": float, "spread": float}
+_BASIS = {"centre": float, "spread": float, "knots": [float], "order": int, "weights": [[float]]}
+_CURVE = {"term": int, "basis": _BASIS, "group": Maybe(str), "levels": list, "is_deviation": bool}
+_RATE = {
+    "name": str,
+    "formula": str,
+    "sd": Maybe(str),
+    "family": str,
+    "is_transition": bool,
+    "correlations": [str],
+    "factors": [_FACTOR],
+    "levels": [list],
+    "curves": [_CURVE],
+}
+_RATE_2 = {"is_literal": bool, "ranges": Each([float]), "factors": [_FACTOR | {"is_logical": bool}]}
+_COUNTS = {
+    "years": [int],
+    "by": Maybe(str),
+    "populations": list,
+    "starts": [int],
+    "stages": list,
+    "states": [list],
+    "demographic": bool,
+    "totals": [[[float]]],
+    "traits": Maybe(list),
+}
 
 
 class Contents(NamedTuple):
@@ -64,8 +93,9 @@ class Contents(NamedTuple):
 
 
 def _describe(form: Form) -> dict[str, Any]:
-    factors = [factor for design in form.designs for factor in itertools.chain(*design.terms)]
-    smooths = [term.factor.text for term in parse_formula(form.formula).smooths]
+    designs = [form.fixed, *filter(None, [form.spread]), *(e.design for e in form.effects)]
+    factors = [factor for design in designs for factor in design.factors]
+    smooths = [x.factor.text for x in parse_formula(form.formula, form.fixed.is_literal).smooths]
     return {
         "name": form.name,
         "formula": form.formula,
@@ -73,7 +103,9 @@ def _describe(form: Form) -> dict[str, Any]:
         "family": form.family.name,
         "is_transition": form.is_transition,
         "correlations": form.correlations,
-        "factors": [{"levels": f.levels, "centre": f.centre, "spread": f.spread} for f in factors],
+        "is_literal": form.fixed.is_literal,
+        "ranges": dict(form.response.ranges) if form.response else {},
+        "factors": [{key: getattr(f, key) for key in [*_FACTOR, "is_logical"]} for f in factors],
         "levels": [effect.levels for effect in form.effects],
         "curves": [
             {
@@ -88,43 +120,83 @@ def _describe(form: Form) -> dict[str, Any]:
     }
 
 
-def _restore(saved: dict[str, Any]) -> Form:
-    formula, learnt = parse_formula(saved["formula"]), iter(saved["factors"])
+def _restore(saved: dict[str, Any], version: int) -> Form:
+    check(saved, _RATE | (_RATE_2 if version > 1 else {}))
+    is_literal, learnt = saved.get("is_literal", True), iter(saved["factors"])
+    with field("formula"):
+        formula = parse_formula(saved["formula"], is_literal)
+    with field("sd"):
+        blank_spread = spread_design(saved["sd"], is_literal)
+    with field("family"):
+        family = family_named(saved["family"], CANONICAL)
+    blanks = [formula.fixed, *filter(None, [blank_spread]), *(x.design for x in formula.random)]
+    count = sum(len(blank.factors) for blank in blanks)
+    require(len(saved["factors"]) == count, f"must describe the formula's {count}", "factors")
+    require(len(saved["levels"]) == len(formula.random), "must have each grouping's", "levels")
+    if version == 1:
+        warn_of_precedence(saved["name"], [x for blank in blanks for x in blank.factors])
+
+    def factor(blank: Factor) -> Factor:
+        state = {"is_logical": False} | next(learnt)
+        state["levels"] = None if state["levels"] is None else tuple(state["levels"])
+        return dataclasses.replace(blank, **{key: state[key] for key in [*_FACTOR, "is_logical"]})
 
     def design(blank: Design) -> Design:
-        def factors(term: tuple[Any, ...]) -> Iterator[Any]:
-            for factor, state in zip(term, learnt, strict=False):
-                levels = state["levels"] and tuple(state["levels"])
-                centre, spread = state["centre"], state["spread"]
-                yield dataclasses.replace(factor, levels=levels, centre=centre, spread=spread)
-
-        return Design(tuple(tuple(factors(term)) for term in blank.terms))
+        return Design(tuple(tuple(map(factor, term)) for term in blank.terms), is_literal)
 
     def curve(state: dict[str, Any]) -> Curve:
-        arrays = {key: np.array(state["basis"][key], float) for key in ["knots", "weights"]}
-        factor, basis = (
-            formula.smooths[state["term"]].factor,
-            SplineBasis(**state["basis"] | arrays),
-        )
+        with field("curves", "basis"):
+            arrays = {key: np.array(state["basis"][key], float) for key in ["knots", "weights"]}
+            basis = SplineBasis(**state["basis"] | arrays)
+            basis(np.zeros(1))
+        with field("curves", "term"):
+            smoothed = formula.smooths[state["term"]].factor
         rest = state["group"], tuple(state["levels"]), state["is_deviation"]
-        return Curve(factor, basis, np.zeros(0), *rest)
+        return Curve(smoothed, basis, np.zeros(0), *rest)
 
-    blank_spread = spread_design(saved["sd"])
+    fixed, spread = design(formula.fixed), blank_spread and design(blank_spread)
+    effects = tuple(
+        RandomEffect(term.group, design(term.design), tuple(levels)).beside(fixed)
+        for term, levels in zip(formula.random, saved["levels"], strict=True)
+    )
+    ranges = {key: tuple(pair) for key, pair in saved.get("ranges", {}).items()}
+    left = formula.response
     return Form(
         saved["name"],
         saved["formula"],
         saved["sd"],
-        family_named(saved["family"]),
+        family,
         saved["is_transition"],
-        design(formula.fixed),
-        blank_spread and design(blank_spread),
-        tuple(
-            RandomEffect(term.group, design(term.design), tuple(levels))
-            for term, levels in zip(formula.random, saved["levels"], strict=True)
-        ),
+        fixed,
+        spread,
+        effects,
         tuple(map(curve, saved["curves"])),
         tuple(saved["correlations"]),
+        Response(left.text, left.tree, None, ranges) if left else None,
     )
+
+
+def _checked(contents: Contents) -> Contents:
+    """Whether the description and the draws belong together."""
+    values, notes = contents.values, contents.notes
+    require(contents.priors, "is empty", "priors")
+    for name in contents.priors:
+        require(np.ndim(values.get(name, 0)) == 2, "has no draws in the file", "priors", name)
+    for i, form in enumerate(contents.forms.values()):
+        for name in form._parameter_names():
+            require(name in contents.priors, f"is missing, or is not of rates[{i}]", "priors", name)
+        with field("rates", i):
+            form.part({name: each[0, 0] for name, each in values.items()})
+        for effect in form.effects:
+            is_whole = values[effect.labels(form.name)[0]].shape[2:] == (len(effect.levels),)
+            require(is_whole, "must name every level that has draws", "rates", i, "levels")
+    if notes.get("method") == "laplace" or values[next(iter(contents.priors))].shape[0] == 1:
+        check(notes, {"method": str, "problems": [str]}, "notes")
+    if "population" in values:
+        check(notes, {"counts": _COUNTS}, "notes")
+    if "expected recaptures" in values:
+        check(notes, {"recaptures": [[float]]}, "notes")
+    return contents
 
 
 def _plain(value: Any) -> Any:
@@ -164,19 +236,26 @@ def load(path: str | os.PathLike[str]) -> Contents:
     try:
         with az.rc_context({"data.load": "eager"}):  # So that the file is not held open.
             data = _renamed(az.from_netcdf(Path(path)), urllib.parse.unquote)
-        saved = json.loads(data.posterior.attrs.pop("ipmbook"))
-        version = int(saved["format"])
-        forms = {rate["name"]: _restore(rate) for rate in saved["rates"] if version <= FORMAT}
-        values, by_record, statistics = (
-            {name: x.values for name, x in data[group].items()} if group in data else {}
-            for group in ["posterior", "log_likelihood", "sample_stats"]
-        )
-        described = saved["priors"], saved["fingerprint"], saved.get("notes", {})
-        contents = Contents(forms, *described, values, by_record.get("record"), statistics)
-    except (OSError, AttributeError, LookupError, TypeError, ValueError) as error:
+        saved = check(json.loads(data.posterior.attrs.pop("ipmbook")), {"format": int})
+        if (version := saved["format"]) <= FORMAT:
+            check(saved, {"priors": Each(str), "fingerprint": str, "rates": list})
+            forms = {}
+            for i, rate in enumerate(saved["rates"]):
+                with field("rates", i):
+                    form = _restore(rate, version)
+                forms[form.name] = form
+            values, by_record, statistics = (
+                {name: x.values for name, x in data[group].items()} if group in data else {}
+                for group in ["posterior", "log_likelihood", "sample_stats"]
+            )
+            notes = check(saved.get("notes", {}), dict, "notes")
+            described = saved["priors"], saved["fingerprint"], notes
+            return _checked(
+                Contents(forms, *described, values, by_record.get("record"), statistics)
+            )
+    except DAMAGE as error:
+        why = error if isinstance(error, FieldError) else repr(error)
         raise DataError(
-            f"{path} is damaged, or was not written by Posterior.save ({error!r})."
+            f"{path} is damaged, or was not written by Posterior.save: {why}."
         ) from error
-    if version > FORMAT:
-        raise DataError(f"{path} has format {version}, newer than this ipmbook. Upgrade it.")
-    return contents
+    raise DataError(f"{path} has format {version}, newer than this ipmbook. Upgrade it.")

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 
 from ipmbook.fit.bayes.libraries import numpyro
 from ipmbook.linalg.arrays import Array
-from ipmbook.model.effects import correlation_name, effects_from, standard_name
+from ipmbook.model.effects import correlation_name, effects_from, sd_name, standard_name
 
 distributions = numpyro().distributions
 Values = dict[str, Array]
@@ -118,7 +118,7 @@ class Levels:
         return int(self.centring.size)
 
     def unpack(self, free: Array, values: Values) -> Array:
-        sds = jnp.array([values[f"{label}.sd"] for label in self.labels])
+        sds = jnp.array([values[sd_name(label)] for label in self.labels])
         stretch = self.centring * jnp.log(self.rough_sds / sds)[:, None]
         standard = free.reshape(stretch.shape) * jnp.exp(stretch)
         named = dict(zip(map(standard_name, self.labels), standard, strict=True))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import ModelError
-from ipmbook.fit.bayes.forms import Form, with_blanks
+from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.fit.bayes.forms import Form, require_fitted, with_blanks
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.regression import Regression
 from ipmbook.fit.bayes.unknowns import Scalar, distributions
@@ -22,6 +22,8 @@ from ipmbook.fit.integrated.recaptures import Releases
 from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.fit.integrated.tally import counted_stages, tally
 from ipmbook.fit.integrated.yearly import model_variables
+from ipmbook.fit.scenario import Scenario
+from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 
@@ -43,17 +45,20 @@ class Attached(NamedTuple):
         n, model = population[-2, -1], self.model._with_parts(rates)
         last = {name: values[-1:] for name, values in self.steps.items()}
         crowd = {} if "N" in model._fixed else {"N": n.sum(keepdims=True)}
-        model._kernels_in(last | crowd).warn(n)
+        kernels = model._kernels_in(last | crowd)
+        kernels.warn(n)
+        if self.notes["demographic"]:
+            warn_of_broods(model._cycle, kernels.rates.values)
 
 
 def attach_recaptures(
     releases: Releases, regressions: Mapping[str, Regression]
 ) -> tuple[CormackJollySeber, list[Any]]:
     """The likelihood, and the m-array of all the releases together."""
-    found, is_open, tables = releases
+    found, is_open, is_searched, tables = releases
     places = (is_open.cumsum() - 1).clip(0).reshape(is_open.shape)
     survival, detection = (regressions[name] for name in tables)
-    likelihood = CormackJollySeber(survival, detection, places.T, is_open.T, found.T)
+    likelihood = CormackJollySeber(survival, detection, places.T, is_open.T, is_searched.T, found.T)
     return likelihood, np.asarray(likelihood.by_release_year(found.T)).tolist()
 
 
@@ -70,6 +75,13 @@ def attach_counts(
         raise ModelError(
             "Counts need model=: an IPM, or a function that builds one from a dict of the fitted "
             f"rates ({listing(forms)}). Got {model!r}."
+        )
+    require_fitted(model, forms)
+    if replaced := Scenario(model, forms).changes:
+        _warn(
+            f"{listing(replaced)} will be estimated, so the value from replace has no effect. To "
+            "hold it, give a narrow prior.",
+            InputWarning,
         )
     model = with_blanks(model, forms)
     space = model._cycle.space

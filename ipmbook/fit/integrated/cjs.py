@@ -4,7 +4,8 @@ An animal released in year :math:`i` is next caught in year :math:`j` with proba
 
 .. math:: \phi_i \cdots \phi_{j-1} \, (1 - p_{i+1}) \cdots (1 - p_{j-1}) \, p_j,
 
-and otherwise never. A capture history is the product of its releases.
+and otherwise never. In a year without a search, p is 0. A capture history is the product of its
+releases.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ class CormackJollySeber:
     detection: Regression
     places: Array  # (intervals, releases): the row of the two regressions
     is_open: Array  # (intervals, releases)
+    is_searched: Array  # the same, for those that end in a search
     found: Array  # (intervals + 1, releases)
 
     def chances(self, values: Values) -> Array:
@@ -32,7 +34,7 @@ class CormackJollySeber:
             jax.nn.sigmoid(rate.predict(values).eta)[self.places]
             for rate in (self.survival, self.detection)
         )
-        phi, p = jnp.where(self.is_open, phi, 1.0), jnp.where(self.is_open, p, 0.0)
+        phi, p = jnp.where(self.is_open, phi, 1.0), jnp.where(self.is_searched, p, 0.0)
 
         def interval(unseen: Array, rates: tuple[Array, Array]) -> tuple[Array, Array]:
             alive = unseen * rates[0]

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, one_of
+from ipmbook._checks import listing, one_of
+from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, ModelError
-from ipmbook.formula.design import levels_in, positions
+from ipmbook.formula.factors import levels_in, positions
 from ipmbook.model.tables import (
     as_table,
     column,
@@ -93,6 +94,13 @@ class Counts:
         self.__dict__["table"] = with_index_as_column(as_table(self.table)).copy()
         if len(self._years) < 2:
             raise DataError("Counts are needed from two years or more.")
+        keys = [name for name in ["year", "stage", self.by] if name in self._rows]
+        if "count" not in self.table and not self._rows.duplicated(keys).any():
+            others = [name for name in self.table if name not in keys]
+            raise DataError(
+                "The counts need a column 'count'. Without one, each row is an individual, and "
+                f"this table has one in each year. Its other columns are {listing(others)}."
+            )
 
     @cached_property
     def _rows(self) -> pd.DataFrame:

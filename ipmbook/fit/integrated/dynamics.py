@@ -13,7 +13,9 @@ from ipmbook.fit.bayes import unknowns
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.unknowns import STATIC
 from ipmbook.fit.integrated.linked import Links, link, rate_values
-from ipmbook.formula.design import Design, Factor, Variables
+from ipmbook.formula.design import Design
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import Factor
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import Key, LifeCycle, Values
 from ipmbook.model.ipm import IPM
@@ -31,7 +33,7 @@ class Crowding(NamedTuple):
     key: Key
     predictor: int
     coefficient: str
-    factors: tuple[Factor, ...]
+    factors: tuple[tuple[Factor, int], ...]  # each with its level
 
 
 def _set_crowding_apart(cycle: LifeCycle, links: Links, environment: Variables) -> list[Crowding]:
@@ -105,8 +107,8 @@ class Dynamics:
                 now = [rows[0].get(i, leaf) for i, leaf in enumerate(leaves)]
                 values, spreads, links = jax.tree.unflatten(tree, now)
                 for key, i, coefficient, factors in self.crowding:
-                    for factor in factors:
-                        crowd = factor.columns({"N": along(YEAR, n.sum(1))})[0]
+                    for factor, level in factors:
+                        crowd = factor.column(factor.codes({"N": along(YEAR, n.sum(1))}), level)
                         links.parts[key].inputs[i].columns[coefficient] *= crowd
                 more = rate_values(cycle, parameters, links, fitted)
                 blocks = cycle.blocks(cycle.weights(values | more), spreads | cycle.spreads(more))

@@ -55,6 +55,7 @@ class Forecast(Frozen):
         for trait in space.traits:
             z = space.index.get_level_values(trait.name).to_numpy()
             staged = [(i, here) for i, here in enumerate(space.slices) if space.stages[i].traits]
+            totals = {name + " (rate)" * (name == trait.name): x for name, x in totals.items()}
             totals = {trait.name: {i: numbers[..., here] @ z[here] for i, here in staged}} | totals
         labels = {i: stage.name for i, stage in enumerate(space.stages) if space.has_stages}
         found = {"N": numbers.sum(-1)} | {f"N[{name}]": sizes[i] for i, name in labels.items()}

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import fits_in_memory, listing, one_of
+from ipmbook._checks import listing, one_of
+from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.forms import Form, with_blanks
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.linked import link, rate_values
@@ -22,6 +23,7 @@ from ipmbook.model.population import numbers_by_state
 from ipmbook.model.rates import Value
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
+from ipmbook.model.yearly import warn_of_year_effects
 
 
 def describe_states(model: IPM) -> list[Any]:
@@ -100,7 +102,11 @@ def forecast(
     else:
         known = numbers_by_state(model, initial, "initial")[None, None]
     n[:, : known.shape[1]] = known
+    if population is not None and not counts.get("by"):
+        _warn("population has no effect, since the fit had no counts with by=.", InputWarning)
     variables = model_variables(model, table[["year"]], table, WHAT)
+    if "year" not in cycle.groups:
+        warn_of_year_effects(model, table.columns)
     parameters = {
         k: along(YEAR, values[k]) if k in values else x for k, x in model._parameters.items()
     }

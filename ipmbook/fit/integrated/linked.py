@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmbook.fit.bayes.forms import Form, curve_name
-from ipmbook.formula.design import Variables, positions
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import positions
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Values, on_grid
 from ipmbook.model.predictor import Inputs
@@ -46,7 +47,7 @@ def link(cycle: LifeCycle, forms: Mapping[str, Form], environment: Variables) ->
         for i, curve in enumerate(form.curves if form else ()):
             if curve.group in (None, *variables):
                 level = curve.group and positions(variables[curve.group], curve.levels, curve.group)
-                basis = curve.basis(curve.factor.columns(variables)[0])
+                basis = curve.basis(curve.factor.number(variables))
                 curves[curve_name(part._prefix, i)] = level, basis
         parts[stage, name] = Link(own, levels, curves)
     return Links(parts, inputs.given)

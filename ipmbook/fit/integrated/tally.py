@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, whole
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.model.ipm import IPM
-from ipmbook.model.tables import numbers_in, refuse_rows
+from ipmbook.model.tables import numbers_in, refuse_rows, warn_of_tallies
 from ipmbook.model.trait import Trait
 
 
@@ -79,6 +79,18 @@ def _classes(rows: pd.DataFrame, trait: Trait) -> tuple[np.ndarray, np.ndarray]:
     return which, overlap.clip(0) / trait.width
 
 
+def _warn_of_whole_numbers(counts: Counts, remedy: str) -> None:
+    """In a table of individuals that has nothing else to show that it is one."""
+    others = counts.table.drop(columns=["year", "stage", "age", counts.by], errors="ignore")
+    numbers = others.select_dtypes("number")
+    if "id" not in others and numbers.size and not (numbers % 1).any(axis=None):
+        _warn(
+            f"Each row of {WHAT} is taken as one individual, so {listing(numbers)} has no effect. "
+            f"{remedy} Otherwise add count=1.",
+            InputWarning,
+        )
+
+
 def tally(counts: Counts, model: IPM) -> Tally:
     rows, space, trait = counts._rows, model._cycle.space, model.trait
     groups = _groups(counts, model)
@@ -87,10 +99,15 @@ def tally(counts: Counts, model: IPM) -> Tally:
     totals = np.full((len(counts._years), len(counts._populations), len(groups)), np.nan)
     totals[cells] = 0
     np.add.at(totals, cells, number)
+    if "count" not in counts.table:
+        remedy, used = "If it holds the counts, name it 'count'.", [*space.names, counts.by]
+        if not warn_of_tallies(counts.table, WHAT, remedy, used) and trait is None:
+            _warn_of_whole_numbers(counts, remedy)
     if trait is None or not {trait.name, "lower", "upper"} & set(rows):
-        if "count" not in counts.table and (trait is not None or rows.shape[1] < 3):
-            other = f", or {trait.name!r} for each individual" if trait else ""
-            raise DataError(f"The counts need a column 'count'{other}.")
+        if "count" not in counts.table and trait is not None:
+            raise DataError(
+                f"The counts need a column 'count', or {trait.name!r} for each individual."
+            )
         if "count" in counts.table and not {"lower", "upper"} & set(rows):
             repeated = pd.MultiIndex.from_arrays(cells).duplicated()
             refuse_rows(rows, "year", repeated, "there once. For several sites, give by=", WHAT)

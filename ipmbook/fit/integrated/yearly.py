@@ -17,6 +17,7 @@ from ipmbook.model.tables import (
     whole_numbers_in,
     with_index_as_column,
 )
+from ipmbook.model.yearly import warn_of_fixed_columns
 
 WHAT = "the environment"
 
@@ -67,4 +68,6 @@ def model_variables(
     names = [*cycle.required, *cycle.optional, *cycle.settable]
     names = [name for name in dict.fromkeys(names) if name != "N" and name not in model._fixed]
     table = with_environment(rows, environment, names, what)
+    if environment is not None:
+        warn_of_fixed_columns(model, environment, spared=list(rows))
     return {name: column(table, name, WHAT) for name in names if name in table}

@@ -102,9 +102,11 @@ def compadre_subset(database: ipm.MatrixDatabase) -> tuple[ipm.MatrixDatabase, p
             & (t.MatrixCriteriaOntogeny == "No")
             & (t.MatrixCriteriaAge == "No")
         ),
-        "annual steps": lambda t: pd.to_numeric(t.AnnualPeriodicity, errors="coerce") == 1,
+        "annual steps": lambda t: t.annual,
         "unmanipulated": lambda t: t.MatrixTreatment == "Unmanipulated",
-        "survival apart from reproduction": lambda t: t.MatrixSplit == "Divided",
+        "survival apart from reproduction": lambda t: (
+            (t.MatrixSplit == "Divided") & (t.missing | ~t.undivided)
+        ),
         "no clonal reproduction": lambda t: ~t.clonal,
         "no missing entries": lambda t: ~t.missing,
     }

@@ -1,4 +1,4 @@
-"""The fit behind tests/stored/posterior_1.nc. It has every kind of term that a file describes."""
+"""The fit behind tests/stored/posterior_1.nc and _2.nc, with every kind of term."""
 
 import numpy as np
 import pandas as pd

@@ -34,9 +34,10 @@ def test_a_posterior_comes_back_whole(posterior, tmp_path):
     assert "b.Intercept" in az.from_netcdf(tmp_path / "sheep.nc").posterior
 
 
-def test_format_1_still_opens():
-    loaded = ipm.Posterior.load(FOLDER / "posterior_1.nc")
-    expected = json.loads((FOLDER / "posterior_1.json").read_text(encoding="utf-8"))
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_still_opens(version):
+    loaded = ipm.Posterior.load(FOLDER / f"posterior_{version}.nc")
+    expected = json.loads((FOLDER / f"posterior_{version}.json").read_text(encoding="utf-8"))
     assert loaded.draws.mean().to_dict() == pytest.approx(expected["means"])
     for name, values in expected["predictions"].items():
         np.testing.assert_allclose(loaded.rates[name].predict(stored.NEW), values)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import DataError, InputWarning, ModelError
 from ipmbook.fit.bayes.builder import Builder
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.specification import specify
@@ -85,6 +85,7 @@ def test_known_rates_come_back_and_pass_the_check():
 
 
 @given(st.lists(st.integers(1, 31), min_size=1, max_size=12))
+@pytest.mark.filterwarnings("ignore:Nothing was caught")
 def test_the_three_layouts_give_one_m_array(codes):
     seen = (np.array([*codes, 3])[:, None] >> np.arange(5)) & 1
     histories = pd.DataFrame(seen, columns=range(2000, 2005))
@@ -136,3 +137,48 @@ def test_other_mistakes_are_named():
             {"survival": BY_AGE["survival"]},
             recaptures=ipm.Recaptures.from_histories(HISTORIES),
         )
+
+
+def marked(searched):
+    rng = np.random.default_rng(1)
+    alive = np.cumprod(rng.random((3000, 6)) < [1, *[0.8] * 5], axis=1)
+    who, when = np.nonzero(alive & (rng.random(alive.shape) < [1, *[0.7] * 5]))
+    captures = pd.DataFrame({"site": who % 2, "tag": who // 2, "id": who, "year": 2000 + when})
+    return captures.query(searched)
+
+
+def survival_and_recapture(recaptures):
+    rates = dict.fromkeys(["survival", "recapture"], ("~ 1", "bernoulli"))
+    fit = ipm.fit_joint(None, rates, recaptures=recaptures, method="laplace", seed=1)
+    return expit(fit.summary()["mean"].to_numpy())
+
+
+@pytest.mark.parametrize("searched", ["year != 2003", "year != 2003 or site == 0"])
+def test_nobody_is_missed_where_there_was_no_search(searched):
+    captures = marked(searched)
+    with pytest.warns(InputWarning, match="Nothing was caught.*2003.*searched="):
+        found = survival_and_recapture(ipm.Recaptures.from_captures(captures))
+    np.testing.assert_allclose(found, [0.8, 0.7], atol=0.015)
+    options = {"id": ["site", "tag"], "searched": captures[["site", "year"]]}
+    stated = ipm.Recaptures.from_captures(captures.drop(columns="id"), **options)
+    np.testing.assert_allclose(survival_and_recapture(stated), found, atol=1e-4)
+
+
+def test_histories_and_m_arrays_take_a_year_without_a_search():
+    captures, years = marked("year != 2003"), [2000, 2001, 2002, 2004, 2005]
+    histories = ipm.Recaptures.from_histories(
+        pd.crosstab(captures.id, captures.year), searched=years
+    )
+    with pytest.warns(InputWarning, match="Nothing was caught in 2003"):
+        pooled = ipm.Recaptures.from_m_array(histories.m_array())
+    for each in (histories, pooled):
+        np.testing.assert_allclose(survival_and_recapture(each), [0.8, 0.7], atol=0.015)
+
+
+def test_dead_recoveries_and_frequencies_are_not_passed_over():
+    with pytest.raises(DataError, match="A dead recovery"):
+        ipm.Recaptures.from_histories({2001: [1, 1], 2002: [2, 1]})
+    with pytest.warns(InputWarning, match="'freq' has no effect"):
+        ipm.Recaptures.from_histories({2001: [1, 1], 2002: [0, 1], "freq": [30, 9]})
+    with pytest.warns(InputWarning, match="mark 1 animals as dead"):
+        ipm.Recaptures.from_captures({"id": [1, 1], "year": [1, 2], "fate": ["alive", "dead"]})

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import DataError
+from ipmbook.errors import DataError, InputWarning
 from tests import models
 
 NAN = np.nan
@@ -34,9 +34,10 @@ def test_gaps_are_not_deaths():
     found = ipm.census.from_long(records, "z", alive="alive")
     np.testing.assert_array_equal(found.survived, [1, NAN, NAN, NAN, NAN])
     assert found.z_next.isna().all()
-    found = ipm.census.from_long(records, "z", alive="alive", absent="dead")
+    found = ipm.census.from_long(records, "z", alive="alive", absent="dead", missed="survived")
     np.testing.assert_array_equal(found.survived, [1, NAN, NAN, 0, 0])
-    no_census = ipm.census.from_long({"id": [1, 2], "year": [1, 3], "z": [1, 1]}, "z")
+    with pytest.warns(InputWarning, match="2 years apart"):
+        no_census = ipm.census.from_long({"id": [1, 2], "year": [1, 3], "z": [1, 1]}, "z")
     assert no_census.survived.isna().all()
 
 

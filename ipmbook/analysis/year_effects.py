@@ -1,0 +1,56 @@
+"""Random effects of the year, beside an environment that may or may not say what they are."""
+
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from ipmbook._checks import listing, one_of
+from ipmbook.analysis.environment import Environment, InOrder, as_environment
+from ipmbook.errors import ModelError
+from ipmbook.model.ipm import IPM
+from ipmbook.model.yearly import open_year_group
+
+
+def with_year_effects(
+    model: Any, environment: Any, random_years: bool | None, in_order: bool = False
+) -> tuple[Any, Any]:
+    """The model and environment with new effects drawn (True), or with them held at zero."""
+    if one_of(random_years, [None, False, True], "random_years") is None:
+        return model, environment
+    if not isinstance(model, IPM) or (group := open_year_group(model)) is None:
+        if not random_years:
+            return model, environment
+        groups: Collection[str] = model._cycle.groups if isinstance(model, IPM) else ()
+        raise ModelError(
+            "random_years=True needs one IPM with random effects of 'year' that are not fixed by "
+            f"at(). The groupings are {listing(groups)}."
+        )
+    if not random_years and environment is None and not in_order:
+        return model.at(dict.fromkeys(model._cycle.groups[group], 0.0)), pd.DataFrame(index=[0])
+    if not random_years:
+        return model.at(dict.fromkeys(model._cycle.groups[group], 0.0)), environment
+    effects = Environment.random_effects(group)
+    if environment is None:
+        return model, effects
+    is_table = not isinstance(environment, Environment) and not callable(environment)
+    given = InOrder(environment) if in_order and is_table else as_environment(environment)
+    return model, given + effects
+
+
+def require_variation(model: IPM) -> None:
+    """For a model that was given no environment."""
+    cycle = model._cycle
+    if "year" in cycle.groups:
+        return
+    cycle.require(model._fixed | {x: None for x in cycle.required if x != "N"})
+    if groups := list(cycle.groups):
+        group = open_year_group(model) or groups[0]
+        raise ModelError(
+            f"Only random effects of 'year' are drawn by default, and this model's are of "
+            f"{listing(groups)}. Give the environment Environment.random_effects({group!r})."
+        )
+    raise ModelError(
+        "Nothing varies: give an environment, such as a table of years. Only a model with random "
+        "effects of 'year' needs none."
+    )

@@ -1,0 +1,132 @@
+"""Records with a row for each individual, and columns for each census."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook import _words
+from ipmbook._checks import listing
+from ipmbook.census.long import transitions
+from ipmbook.census.marks import WHAT, Mark, Marks
+from ipmbook.census.years import unwrapped
+from ipmbook.errors import DataError
+from ipmbook.model.tables import Table, as_list, as_table, require_column
+
+_LONG = re.compile(r"(?P<stem>.*?)[ _.]?(?P<year>[12]\d{3})")
+_LEADING = re.compile(r"X?(?P<year>[12]\d{3})[ _.]?(?P<stem>[^\W\d].*)")
+_SHORT = re.compile(r"(?P<stem>(?:.*?[^\W\d].*?)??)[ _.']?(?<!\d)(?P<year>\d{1,2})")
+_CLOCK = re.compile(r"(?:[ _.](?:t|y|yr|year|census)|(?<=[a-z])(?-i:T|Y))$", re.IGNORECASE)
+_NO_STEM = ("", "t", "x", "y", "yr", "year", "time", "census")
+
+
+def _yearly(names: list[Any], traits: list[Any], named: list[Any]) -> dict[Any, tuple[str, int]]:
+    """The stem and year of each column that has them."""
+    long, short = {}, {}
+    for name in names:
+        if match := _LONG.fullmatch(str(name)) or _LEADING.fullmatch(str(name)):
+            long[name] = match["stem"] or traits[0], int(match["year"])
+        elif match := _SHORT.fullmatch(str(name)):
+            stem = match["stem"]
+            short[name] = stem if stem in named else _CLOCK.sub("", stem), int(match["year"])
+    if traits[0] not in {stem for stem, _ in [*long.values(), *short.values()]}:
+        for found in (long, short):
+            nameless = {k: x for k, (stem, x) in found.items() if stem.lower() in _NO_STEM}
+            found |= {name: (traits[0], year) for name, year in nameless.items()}
+    # A short number is a year only beside others, since plot2 may be just a name.
+    counts = Counter(stem for stem, _ in [*long.values(), *short.values()])
+    short = {k: x for k, x in short.items() if x[0] in named or (x[0] and counts[x[0]] > 1)}
+    in_full = {year % 100: year for _, year in long.values()}
+    numbers = sorted({number for stem, number in short.values() if stem in named})
+    if in_full and (not numbers or set(numbers) & set(in_full) or traits[0] in dict(long.values())):
+        known = next(iter(in_full.values()))
+        years = {x: known + (x - known + 50) % 100 - 50 for x in numbers} | in_full
+        is_padded = {k: re.search(r"\d\d$", str(k)) for k in short}
+        short = {k: x for k, x in short.items() if is_padded[k]}
+    else:
+        years = dict(zip(numbers, unwrapped(np.array(numbers, int)).tolist(), strict=True))
+        long = {}
+    found = long | {k: (stem, years[x]) for k, (stem, x) in short.items() if x in years}
+    return {name: found[name] for name in names if name in found}
+
+
+def _shows_life(long: pd.DataFrame, stems: list[str], traits: list[Any]) -> np.ndarray:
+    """Rows with an amount above 0 of something that the measured have too, such as seeds."""
+    is_measured, found = long[traits].notna().any(axis=1).to_numpy(), np.zeros(len(long), bool)
+    fates = [name for name, _, _ in _words.fate_columns(long[stems], traits)]
+    for stem in (x for x in stems if x not in fates and long[x].dtype.kind in "biuf"):
+        is_positive = (long[stem] > 0).to_numpy(bool, na_value=False)
+        # What is filled in for everyone, as the rainfall or an age may be, shows nothing.
+        if (is_positive & is_measured).any() and not is_positive[~is_measured].all():
+            found |= is_positive
+    return found
+
+
+def from_wide(
+    records: Table,
+    traits: str | Sequence[str],
+    *,
+    id: str | Sequence[str] | None = "id",
+    alive: Mark = None,
+    absent: str | None = None,
+    dead: Mark = None,
+    dormant: Mark = None,
+    lost: Mark = None,
+    unmeasured: str | None = None,
+    missed: str | None = None,
+    step: int | None = None,
+    site: str | Sequence[str] | None = None,
+    censuses: Any = None,
+) -> pd.DataFrame:
+    """`from_long` for one row for each individual, with columns such as ``size_2021``.
+
+    Name such columns by their stem, ``"size"``. They may be spelt ``Size21``, ``size.1``,
+    ``size_t1`` or ``2021_size``, and one named by its census alone (``2021``, ``T1``) is the one
+    trait. A year in which an individual has no value counts as no record of it. With ``id=None``
+    the rows are numbered.
+
+    Examples
+    --------
+    >>> records = {"id": [1, 2], "z_2020": [3.0, 2.0], "z_2021": [4.5, None]}
+    >>> ipm.census.from_wide(records, "z").survived.tolist()
+    [1.0, nan, 0.0]
+    """
+    table, traits, marks = as_table(records), as_list(traits), Marks(alive, dead, dormant, lost)
+    if not traits:
+        raise DataError("Name at least one trait, by the stem of its columns.")
+    if id is None:
+        if "id" in table:
+            raise DataError("The records have a column 'id', so leave out id=None.")
+        table, id = table.assign(id=np.arange(len(table))), "id"
+    own = [*as_list(id), *as_list([] if site is None else site)]
+    for name in own:
+        require_column(table, name, WHAT)
+    columns = _yearly([x for x in table if x not in own], traits, [*traits, *marks.columns])
+    for (stem, year), count in Counter(columns.values()).items():
+        if count > 1:
+            raise DataError(f"There are two columns for {stem!r} in {year}. Rename one.")
+    stems = list(dict.fromkeys(stem for stem, _ in columns.values()))
+    fixed = [name for name in table if name not in columns]
+    absentees = [name for name in [*traits, *marks.columns] if name not in stems]
+    if absentees or set(fixed) & {"year", *stems}:
+        raise DataError(
+            f"Wide records need columns like '{(absentees or traits)[0]}_2021', and none named "
+            f"'year' or by a stem alone. These have {listing(table.columns, 20)}."
+        )
+    pieces = []
+    for year in sorted({year for _, year in columns.values()}):
+        names = {name: stem for name, (stem, when) in columns.items() if when == year}
+        pieces.append(table[[*fixed, *names]].rename(columns=names).assign(year=year))
+    order = np.argsort(np.tile(np.arange(len(table)), len(pieces)), kind="stable")
+    long = pd.concat(pieces).iloc[order][[*fixed, "year", *stems]]
+    is_written = long[stems].notna().any(axis=1).to_numpy()
+    rules = {"absent": absent, "missed": missed, "step": step, "site": site, "censuses": censuses}
+    evidence = _shows_life(
+        long, [x for x in stems if x not in marks.columns or x in traits], traits
+    )
+    long, evidence = long[is_written], evidence[is_written]
+    result = transitions(long, traits, id, "year", marks, unmeasured, rules, evidence)
+    return result.reset_index(drop=True)

@@ -1,0 +1,64 @@
+"""What `IPM.replace` changed in a model's fitted rates, carried to each draw of those rates."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ipmbook._checks import listing
+from ipmbook.errors import InputWarning, _warn
+from ipmbook.model.ipm import IPM
+from ipmbook.model.rates import Part, Transition
+
+
+class Change(NamedTuple):
+    estimate: float
+    value: float
+    uncertain: bool | None
+    is_spread: bool
+
+    def of(self, drawn: Any) -> Any:
+        if not self.uncertain:
+            return np.full_like(drawn, self.value, dtype=float)
+        if self.is_spread and self.estimate:
+            return drawn * (self.value / self.estimate)
+        return drawn + (self.value - self.estimate)
+
+
+class Scenario:
+    def __init__(self, model: IPM, fitted: Collection[str]) -> None:
+        """`fitted` names the rates that will be drawn."""
+        parts = (part._origin or part for part in model._cycle.parts.values())
+        self._model, self._origins = model, {x._prefix: x for x in parts if x._prefix in fitted}
+        self.changes: dict[str, Change] = {}
+        for part in self._origins.values():
+            for key, estimate in part._parameters.items():
+                value, uncertain = model._parameters.get(key, estimate), model._uncertain.get(key)
+                if value != estimate or uncertain is False:
+                    is_spread = key.endswith(".sd") and key not in part._predictor.coefficients
+                    self.changes[key] = Change(estimate, value, uncertain, is_spread)
+
+    def warn(self, always: bool) -> None:
+        """Of fixed parameters: `always`, or if they are cut from coefficients that still vary."""
+        fixed = {key for key, change in self.changes.items() if change.uncertain is None}
+        parts = self._origins.values()
+        sets = [set(predictor.coefficients) for part in parts for predictor in part._predictors]
+        if always:  # The spreads of random effects and of counts were never in the interval.
+            own = (x for x in parts if isinstance(x, Transition))
+            sets += [{f"{x._prefix}.sd", str(x._shape_key)} for x in own]
+        fixed &= set().union(*(keys for keys in sets if always or keys - set(self.changes)))
+        if fixed:
+            _warn(
+                f"{listing(sorted(fixed))} was replaced, and is now fixed: it has no error, and no "
+                "longer offsets the errors of the other coefficients. To move it and keep its "
+                "covariance, give replace(..., uncertain=True). To fix it, give uncertain=False.",
+                InputWarning,
+            )
+
+    def applied_to(self, drawn: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: change.of(drawn[key]) for key, change in self.changes.items() if key in drawn}
+
+    def with_parts(self, parts: Mapping[str, Part]) -> IPM:
+        model = self._model._with_parts(parts)
+        values = {key: float(x) for key, x in self.applied_to(model._parameters).items()}
+        return model.replace(values) if values else model

@@ -1,0 +1,271 @@
+"""The value of a tree, such as ``log(mass)`` or ``I(age > 0)``, on NumPy or JAX arrays.
+
+A truth value is 1 or 0, and a missing value is NaN. As in R, what is missing spreads to the result
+unless the result is the same whatever it might be: ``FALSE & NA`` is false.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing, suggestion
+from ipmbook.errors import ModelError
+from ipmbook.formula import printing
+from ipmbook.formula.grammar import (
+    COMPARISONS,
+    Call,
+    Constant,
+    Name,
+    Tree,
+    bare,
+    called,
+    is_comparison,
+    shortened,
+)
+from ipmbook.linalg.arrays import Array, namespace, special
+
+Variables = Mapping[str, Array]
+Function = Callable[..., Array]
+
+_DEEPEST = 120
+_MOST_LISTED = 10_000
+
+
+def _numpy(name: str) -> Function:
+    return lambda *values: getattr(namespace(*values), name)(*values)
+
+
+def _scipy(name: str) -> Function:
+    return lambda values: getattr(special(values), name)(values)
+
+
+def _across(name: str) -> Function:
+    return lambda *values: functools.reduce(_numpy(name), values)
+
+
+def _truth(x: Array) -> Array:
+    return namespace(x).where(x != x, np.nan, (x != 0) * 1.0)
+
+
+def _and(a: Array, b: Array) -> Array:
+    return namespace(a, b).where((a == 0) | (b == 0), 0.0, _truth(a) * _truth(b))
+
+
+def _or(a: Array, b: Array) -> Array:
+    return 1 - _and(1 - _truth(a), 1 - _truth(b))
+
+
+def _ifelse(test: Array, yes: Array, no: Array) -> Array:
+    xp = namespace(test, yes, no)
+    return xp.where(test != test, np.nan, xp.where(test != 0, yes, no))
+
+
+def _log(x: Array, base: Array = None) -> Array:
+    return _numpy("log")(x) if base is None else _numpy("log")(x) / _numpy("log")(base)
+
+
+def _round(x: Array, digits: Array = 0.0) -> Array:
+    return namespace(x, digits).round(x * 10**digits) / 10**digits
+
+
+_SAME = "abs cos cosh exp expm1 floor log10 log1p log2 sign sin sinh sqrt tan tanh trunc".split()  # noqa: SIM905
+_RENAMED = {"ceiling": "ceil", "acos": "arccos", "asin": "arcsin", "atan": "arctan"}
+_SPECIAL = {"plogis": "expit", "qlogis": "logit", "pnorm": "ndtr", "qnorm": "ndtri"}
+# Each with the names of its arguments. One in brackets may be left out, and dots take any number.
+_FUNCTIONS: dict[str, tuple[Function, str]] = {
+    **{name: (_numpy(_RENAMED.get(name, name)), "x") for name in [*_SAME, *_RENAMED]},
+    **{name: (_scipy(own), "x") for name, own in _SPECIAL.items()},
+    **dict.fromkeys(["pmax", "maximum"], (_across("maximum"), "...")),
+    **dict.fromkeys(["pmin", "minimum"], (_across("minimum"), "...")),
+    "log": (_log, "x [base]"),
+    "round": (_round, "x [digits]"),
+    "ifelse": (_ifelse, "test yes no"),
+    "as.logical": (_truth, "x"),
+    "as.numeric": (lambda x: x, "x"),
+}
+_OPERATORS: dict[str, Function] = {
+    "+": lambda a, b=None: a if b is None else a + b,
+    "-": lambda a, b=None: -a if b is None else a - b,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "%%": operator.mod,
+    "%": operator.mod,
+    "%/%": operator.floordiv,
+    "&": _and,
+    "|": _or,
+    "!": lambda x: 1 - _truth(x),
+}
+_TESTS = [operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne]
+_ADVICE = {
+    "&&": "Write & to join two conditions.",
+    "||": "Write | to join two conditions.",
+    "max": "For the larger of two values in each row, write pmax.",
+    "min": "For the smaller of two values in each row, write pmin.",
+    "mean": "To centre a variable, write center(z).",
+    "poly": "Write the powers out, as in z + I(z**2).",
+    "logit": "Write qlogis.",
+    "offset": "Regressions take no offsets.",
+    **dict.fromkeys(
+        ["C", "as.factor", "center", "factor", "hgam", "s", "scale"],
+        "It must stand by itself, and not inside another function.",
+    ),
+}
+
+
+def _refusal(tree: Tree, why: str) -> ModelError:
+    return ModelError(f"{shortened(printing.text(tree))} cannot be used in a formula. {why}")
+
+
+def matched(call: Call, signature: str) -> dict[str, Tree] | None:
+    """The arguments by name, matched as R does; or None if they do not fit `signature`."""
+    if signature == "...":
+        is_valid = call.arguments and not call.keywords
+        return {str(i): x for i, x in enumerate(call.arguments)} if is_valid else None
+    slots, given = [x.strip("[]") for x in signature.split()], dict(call.keywords)
+    free = [slot for slot in slots if slot not in given]
+    if len(free) + len(call.keywords) != len(slots) or len(call.arguments) > len(free):
+        return None
+    given |= zip(free, call.arguments, strict=False)
+    if any(x not in given for x in signature.split() if x[0] != "["):
+        return None
+    return {slot: given[slot] for slot in slots if slot in given}
+
+
+def constants(tree: Tree) -> tuple[Any, ...]:
+    """The values of ``c("a", "b")``, ``1:3`` or one constant."""
+    match bare(tree):
+        case Constant(value):
+            return (value,)
+        case Call("c", items, ()):
+            values = (value for item in items for value in constants(item))
+            if len(listed := tuple(itertools.islice(values, _MOST_LISTED + 1))) <= _MOST_LISTED:
+                return listed
+        case Call("-", (Constant(int() | float() as value),)):
+            return (-value,)
+        case Call(":", (first, last)):
+            match constants(first), constants(last):
+                case (int(a),), (int(b),) if abs(b - a) < _MOST_LISTED:
+                    return tuple(range(a, b + 1) if a <= b else range(a, b - 1, -1))
+    raise _refusal(
+        tree, f"Here it takes up to {_MOST_LISTED:,} values, such as c('a', 'b') or 1:3."
+    )
+
+
+def require_shallow(tree: Tree) -> None:
+    if tree.depth > _DEEPEST:
+        raise ModelError(
+            f"A term of the formula has over {_DEEPEST} operations, one upon another. Add it to "
+            "the table as a column."
+        )
+
+
+def _operands(call: Call) -> tuple[Tree, ...]:
+    name = str(called(call))
+    if name == "%in%":
+        return call.arguments[:1]
+    if name in _OPERATORS or is_comparison(call):
+        return call.arguments
+    if name not in _FUNCTIONS:
+        usual = (
+            f"Formulas take arithmetic, comparisons and {', '.join(sorted(_FUNCTIONS))}, as in "
+            f"I(z**2).{suggestion(name, _FUNCTIONS)} For anything else, add a column to the data "
+            "or give a Python function in place of the formula."
+        )
+        raise _refusal(call, _ADVICE.get(name, usual))
+    if (given := matched(call, signature := _FUNCTIONS[name][1])) is None:
+        raise _refusal(call, f"Write {name}({', '.join(signature.split())}).")
+    return tuple(given.values())
+
+
+def require_valid(tree: Tree) -> None:
+    """Refuse anything that `evaluate` does not know."""
+    require_shallow(tree)
+    if isinstance(tree := bare(tree), Call):
+        if tree.function == "%in%":
+            constants(tree.arguments[1])
+        for operand in _operands(tree):
+            require_valid(operand)
+
+
+def is_logical(tree: Tree, logical_variables: Collection[str] = ()) -> bool:
+    """Whether R would give true or false, and not a number."""
+    if isinstance(tree := bare(tree), Name):
+        return tree.name in logical_variables
+    if isinstance(tree, Constant):
+        return isinstance(tree.value, bool)
+    if tree.function == "ifelse":
+        return all(is_logical(x, logical_variables) for x in _operands(tree)[1:])
+    return is_comparison(tree) or tree.function in ("&", "|", "!", "%in%", "as.logical")
+
+
+def is_text(values: Array) -> bool:
+    return bool(values.dtype.kind in "OUS")
+
+
+def as_number(values: Any, what: str | Tree) -> Array:
+    if is_text(values):
+        what = what if isinstance(what, str) else printing.text(what)
+        raise ModelError(f"{what!r} must be a number, but holds {listing(values.flat[:1])}.")
+    return values.astype(float)
+
+
+def _require_alike(call: Call, kinds: set[bool]) -> None:
+    if len(kinds) > 1:
+        raise ModelError(f"{printing.text(call)!r} compares text with a number.")
+
+
+def _compared(call: Call, sides: list[Array]) -> Array:
+    _require_alike(call, set(map(is_text, sides)))
+    results = []
+    for sign, a, b in zip(call.function.split(), sides, sides[1:], strict=False):
+        if is_text(a):
+            is_missing, a, b = pd.isna(a) | pd.isna(b), a.astype(str), b.astype(str)
+        else:
+            is_missing = (a != a) | (b != b)
+        outcome = _TESTS[COMPARISONS.index(sign)](a, b)
+        results.append(namespace(a, b).where(is_missing, np.nan, outcome * 1.0))
+    return functools.reduce(_and, results)
+
+
+def _among(call: Call, values: Array) -> Array:
+    listed = constants(call.arguments[1])
+    _require_alike(call, {is_text(values), *(isinstance(x, str) for x in listed)})
+    if is_text(values):
+        return pd.Series(values.ravel()).isin(listed).to_numpy(float).reshape(values.shape)
+    return namespace(values).isin(values, np.array(listed, float)) * 1.0
+
+
+def _chosen_text(test: Array, yes: Array, no: Array) -> Array:
+    if not (is_text(yes) and is_text(no)):
+        raise ModelError("ifelse must choose between two numbers or between two texts.")
+    return np.where(test != test, np.array(None), np.where(test != 0, yes, no))
+
+
+def _value(tree: Tree, variables: Variables) -> Array:
+    if isinstance(tree := bare(tree), Name):
+        return variables[tree.name]
+    if isinstance(tree, Constant):
+        return np.asarray(tree.value)
+    name, operands = str(called(tree)), _operands(tree)
+    values = [_value(operand, variables) for operand in operands]
+    if is_comparison(tree):
+        return _compared(tree, values)
+    if name == "%in%":
+        return _among(tree, values[0])
+    if name == "ifelse" and any(map(is_text, values[1:])):
+        return _chosen_text(as_number(values[0], operands[0]), *values[1:])
+    result = (_OPERATORS.get(name) or _FUNCTIONS[name][0])(*map(as_number, values, operands))
+    return namespace(result).asarray(result)
+
+
+def evaluate(tree: Tree, variables: Variables) -> Array:
+    """The value of a tree that `require_valid` has accepted."""
+    with np.errstate(all="ignore"):  # Callers name the row or state where a value is not finite.
+        value = _value(tree, variables)
+    return namespace(value).asarray(value)

@@ -1,0 +1,37 @@
+"""Settles what each rate's response means in a kernel, and warns where it could mean two things."""
+
+from collections.abc import Mapping
+
+from ipmbook.errors import InputWarning, _warn
+from ipmbook.model.predictor import LinearPredictor
+from ipmbook.model.rates import Part
+from ipmbook.model.trait import Trait
+
+
+def read_outcomes(parts: Mapping[str, Part], targets: Mapping[str, Trait]) -> dict[str, str]:
+    """For each transition with a response, the part of it that is the next value of its trait."""
+    outcomes = {}
+    for name, part in parts.items():
+        if (response := part._response) is None:
+            continue
+        if name not in targets:
+            if response.is_curved and part.family == "normal":
+                _warn(
+                    f"{name!r} enters the kernel as the mean of {response.text!r}, and not of "
+                    f"{response.variables[0]!r}. For that, fit it with a family that has a link, "
+                    "such as 'poisson'; or write what is meant as a function: "
+                    "Rate(name, lambda z: np.exp(fit.predict({'z': z}))).",
+                    InputWarning,
+                )
+            continue
+        trait, predictor = targets[name], part._predictor
+        terms = predictor.factors if isinstance(predictor, LinearPredictor) else ()
+        outcomes[name], rival = response.read(trait.name, (trait.lower, trait.upper), terms)
+        if rival is not None:
+            _warn(
+                f"In {name!r}, the next value of {trait.name!r} is taken to be {outcomes[name]!r}, "
+                f"but could be {rival!r}. Say which with outcome= in fit_transition, or put it in "
+                f"a column named '{trait.name}_next'.",
+                InputWarning,
+            )
+    return outcomes

@@ -1,0 +1,61 @@
+"""Warns where a model and a table of years disagree on what sets a variable or an effect."""
+
+import re
+from collections.abc import Collection
+
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook.errors import InputWarning, _warn
+from ipmbook.model.effects import standard_name
+from ipmbook.model.ipm import IPM
+
+_YEAR = re.compile(
+    r"(?:f|obs|census)?[_.]?(?:years?|yr)(?:[_.]?(?:f|t|fac|factor))?", re.IGNORECASE
+)
+
+
+def open_year_group(model: IPM) -> str | None:
+    """The grouping that plainly is the year, unless the model itself settles its effects."""
+    cycle = model._cycle
+    for group in sorted(filter(_YEAR.fullmatch, cycle.groups), key=lambda x: x != "year"):
+        labels = cycle.groups[group]
+        if labels != cycle.space.latent_effects and not {group, *labels} & set(model._fixed):
+            return group
+    return None
+
+
+def warn_of_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[str] = ()) -> None:
+    fixed = model._fixed
+    names = [
+        x for x in fixed if x in table and x not in spared and (table[x] != fixed[x]).any(axis=None)
+    ]
+    if names:
+        _warn(
+            f"The environment's {listing(names)} has no effect, because at() has fixed it. Drop "
+            "the column, or use the model from before at().",
+            InputWarning,
+        )
+
+
+def warn_of_year_effects(model: IPM, columns: Collection[str]) -> None:
+    if (group := open_year_group(model)) is None:
+        return
+    cycle = model._cycle
+    labels = cycle.groups[group]
+    is_drawn = standard_name(labels[0]) in columns
+    is_estimated = group in columns and group in cycle.optional
+    if is_drawn and is_estimated:
+        _warn(
+            f"Each year gets two effects: the estimate for the environment's {group!r}, and a new "
+            "one. Drop that column, or the new effects.",
+            InputWarning,
+        )
+    elif not (is_drawn or is_estimated or any(label in columns for label in labels)):
+        _warn(
+            f"The random effects of {group!r} are zero in every year, since the environment does "
+            "not give them, so the years vary too little. To draw them as well, give "
+            f"random_years=True, or add Environment.random_effects({group!r}) to the environment. "
+            f"To leave them out, give random_years=False, or model.at({{{labels[0]!r}: 0}}).",
+            InputWarning,
+        )
