@@ -15,6 +15,7 @@ NEEDS = {
     "two_traits": [],
     "census": [],
     "null_model": [],
+    "formulas": ["jsonlite"],
     "hgam": ["mgcv"],
     "joint": ["rjags", "the real sheep"],
     "integrated": ["rjags"],

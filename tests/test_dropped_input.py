@@ -1,0 +1,227 @@
+"""What a user gives has its effect, or a message says that it has none."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import ipmbook as ipm
+from ipmbook.errors import DataError, InputWarning, ModelError
+from tests import models
+
+R, T = ipm.Rate, ipm.Transition
+WEATHERED = ipm.IPM(
+    None, R("s", "rain + (1 | year)", "bernoulli", [1, 0.01], random={"year": 2}), 0.3
+)
+WEATHER = pd.DataFrame({"rain": np.zeros(50)})
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        {"x": (x := rng.normal(20, 1, 3000)), "y": rng.random(3000) < expit(x - 19)}
+    )
+    rates = {"s": ("y ~ 1", "bernoulli"), "t": ("y ~ x", "bernoulli")}
+    return ipm.fit_joint(table, rates, method="laplace", draws=50, seed=1)
+
+
+def test_a_scenario_holds_at_every_draw(posterior):
+    halved = ipm.IPM(None, posterior.rates["s"], 0.3).replace({"s.Intercept": 0.0})
+    for model in (halved, ipm.IPM(None, halved.rates["s"], 0.3)):
+        assert_allclose(posterior.map(ipm.growth_rate, model), 0.8)
+        assert_allclose(posterior.forecast(model, range(3), initial=[100]).draws["N", 2], 64)
+
+
+def test_a_shifted_coefficient_keeps_its_covariance(posterior):
+    model = ipm.IPM(None, posterior.rates["t"], 0.3).at(x=20)
+    change = {"t.x": model.parameters["t.x"] + 1e-9}
+    expected = posterior.map(ipm.growth_rate, model)
+    shifted = model.replace(change, uncertain=True)
+    assert_allclose(posterior.map(ipm.growth_rate, shifted), expected, atol=1e-7)
+    with pytest.warns(InputWarning, match="'t.x' was replaced, and is now fixed.*uncertain=True"):
+        posterior.map(ipm.growth_rate, model.replace(change))
+
+
+ANALYSES = {
+    "growth": lambda m, e, **k: ipm.stochastic_growth(m, e, 500, 0, 1, **k).yearly,
+    "projection": lambda m, e, **k: np.log(ipm.project(m, 1, environment=e, seed=1, **k)[0]).diff(),
+    "simulation": lambda m, e, **k: (
+        ipm.simulate(m, 2000, 8, 1, environment=e, **k).groupby("year").survived.mean()
+    ),
+    "extinction": lambda m, e, **k: (
+        ipm.quasi_extinction(m, 10, 5, 20, environment=e, replicates=50, seed=1, **k).risk
+    ),
+}
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_weather_beside_random_years(name):
+    analysis = ANALYSES[name]
+    with pytest.warns(InputWarning, match="zero in every year.*random_years=True"):
+        steady = analysis(WEATHERED, WEATHER)
+    assert_allclose(analysis(WEATHERED, WEATHER, random_years=False), steady)
+    assert analysis(WEATHERED, WEATHER, random_years=True).std() > 0.1 > 4 * steady.std()
+
+
+def test_random_years_gives_the_mean_log_growth():
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    expected = weights @ np.log(expit(1 + 2 * nodes) + 0.3) / weights.sum()
+    found = ipm.stochastic_growth(WEATHERED, WEATHER, seed=1, random_years=True)
+    assert found.log_rate == pytest.approx(expected, abs=3 * found.se)
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_column_that_at_has_fixed(name):
+    model = ipm.IPM(None, R("s", "rain + wind", "bernoulli", [1, 1, 0.1]), 0.3).at(rain=0)
+    with pytest.warns(InputWarning, match="'rain' has no effect, because at"):
+        ANALYSES[name](model, WEATHER.assign(rain=-3, wind=1))
+    with pytest.raises(ModelError, match="'rain' is fixed by at"):
+        ANALYSES[name](model.at(wind=0), WEATHER)
+
+
+@pytest.mark.parametrize("stages", [None, [0, 1], [1, 0], [1, 2], [2, 1], [5, 3]])
+def test_integer_labels_are_labels(stages):
+    model = ipm.MatrixModel(np.diag([0.5, 0.9]), np.full((2, 2), 0.1), stages)
+    first, second = model.states
+    for start in [pd.Series({second: 1.0, first: 0.0}), {first: 0, second: 1}, {second: 1}, [0, 1]]:
+        assert ipm.life_history(model, start).life_expectancy == pytest.approx(10)
+        assert ipm.project(model, start, 1).loc[0].tolist() == [0, 1]
+    shuffled = pd.DataFrame(model.P, model.states, model.states).iloc[::-1]
+    assert_allclose(ipm.MatrixModel(shuffled, model.F).P, model.P)
+
+
+def test_other_labelled_input_is_read_by_label():
+    table = pd.DataFrame({"rain": [0, 1]}, ["dry", "wet"])
+    assert ipm.Environment(table, pd.Series({"wet": 1, "dry": 0})).sample(9, 1).rain.all()
+    chain = pd.DataFrame({"wet": {"dry": 0.1, "wet": 0.9}, "dry": {"dry": 0.5, "wet": 0.5}})
+    assert ipm.Environment.markov(chain, table).sample(9999, 1).rain.mean() == pytest.approx(
+        5 / 6, 0.03
+    )
+    sds = {"year": pd.Series({"z": 0.1, "Intercept": 0.5})}
+    assert R("r", "(z | year)", "normal", [0], random=sds).parameters["r.year.z.sd"] == 0.1
+
+
+@pytest.mark.parametrize("name", ["size", "size_next", "id", "year", "offspring", "survived"])
+def test_a_rate_never_takes_the_place_of_a_column(name):
+    def census(name):
+        births = 0.25 * T(name, "1", [2], 0.4)
+        model = ipm.IPM(ipm.Trait("size", -1, 6), 0.8 * T("growth", "size", [1, 0.6], 0.3), births)
+        return ipm.simulate(model, 200, 3, seed=1)
+
+    with pytest.warns(InputWarning, match=f"its own column '{name}'"):
+        found = census(name)
+    pd.testing.assert_frame_equal(found, census("own").rename(columns={"own": f"{name} (rate)"}))
+
+
+def test_a_rate_named_after_its_response_is_that_column():
+    s, growth = R("survived", "1", "bernoulli", [1]), T("z_next", "z", [1.4, 0.55], 0.08)
+    census = ipm.simulate(ipm.IPM(models.z, s * growth, 0), 50, 3, seed=1)
+    assert list(census) == ["year", "id", "mother", "z", "survived", "offspring", "z_next"]
+
+
+def test_a_chance_for_each_seed(tmp_path):
+    seeds, germinates = (
+        R("seeds", "1", "poisson", [np.log(200)]),
+        R("germinates", "1", "bernoulli", [-4.6]),
+    )
+    mean = 200 * expit(-4.6)
+    for analysis in (ipm.simulate, ipm.lifetime_reproduction):
+        with pytest.warns(InputWarning, match="once for each parent.*per_offspring"):
+            analysis(ipm.IPM(None, 0.0, seeds * germinates * 0.1))
+    assert ipm.lifetime_reproduction(ipm.IPM(None, 0.0, germinates * seeds)).variance > 100 * mean
+    ipm.save(ipm.IPM(None, 0.0, seeds * germinates.per_offspring()), tmp_path / "plant.ipm")
+    model = ipm.load(tmp_path / "plant.ipm")
+    assert ipm.simulate(model, 20_000, 1, seed=1).offspring.var() == pytest.approx(mean, rel=0.05)
+    assert_allclose(ipm.lifetime_reproduction(model)[["mean", "variance"]], mean)
+
+
+@pytest.mark.parametrize("terms", ["year", "I((year - 2006) / 5)", "trend"])
+def test_the_bootstrap_keeps_labels_that_matter(terms):
+    year = np.repeat(np.arange(2001, 2013), 100)
+    table = pd.DataFrame(
+        {"year": year, "y": np.random.default_rng(1).binomial(1, 0.85 - 0.02 * (year - 2001))}
+    )
+
+    def build(rows):
+        fit = ipm.fit_rate(f"y ~ {terms}", rows.assign(trend=rows.year - 2000), "bernoulli")
+        return ipm.IPM(None, fit, 0.3).at({"trend": 6} if terms == "trend" else {"year": 2006})
+
+    found = ipm.interval(
+        ipm.growth_rate, build, "bootstrap", data=table, by="year", draws=30, seed=1
+    )
+    assert 0.005 < found.table.se.iloc[0] < 0.025
+
+
+def test_the_bootstrap_gives_new_labels_to_tags_within_plots():
+    census = ipm.simulate(models.sheep(), 100, 3, seed=1)
+    records = census[["year", "z"]].assign(plot=census.id % 4, tag=census.id // 4)
+
+    def build(rows, id):
+        lives = ipm.census.from_long(rows, "z", id=id)
+        return ipm.IPM(None, ipm.fit_rate("survived ~ 1", lives, "bernoulli"), 0.3)
+
+    first, second = (
+        ipm.interval(
+            ipm.growth_rate,
+            lambda t, by=by: build(t, by),
+            "bootstrap",
+            data=rows,
+            by=by,
+            draws=9,
+            seed=1,
+        ).draws
+        for rows, by in [(records, ["plot", "tag"]), (census[["id", "year", "z"]], "id")]
+    )
+    pd.testing.assert_frame_equal(first, second)
+
+
+def counted(table, **options):
+    model = lambda rates: ipm.IPM(None, 0.5, rates["f"])  # noqa: E731
+    counts, options = ipm.Counts(table), {"model": model, "data": None} | options
+    return ipm.fit_joint(
+        rates={"f": ("~ 1", "poisson")}, counts=counts, method="laplace", **options
+    )
+
+
+COUNTS = {"year": [1, 2, 3, 4], "count": [90, 100, 120, 130]}
+FITTED = ipm.fit_rate("y ~ 1", {"y": [0, 1] * 9}, "bernoulli")
+NUMBERED = ipm.MatrixModel(np.diag([0.5, 0.9]), np.full((2, 2), 0.1), [1, 2])
+CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ipm.life_history(NUMBERED, start=1), "is a position"),
+        (
+            lambda: ipm.project(NUMBERED, pd.DataFrame({"stage": [1, 2], "count": [50, 9]})),
+            "'count'",
+        ),
+        (lambda: ipm.project(CROWDED, 9, environment={"N": 5, "x": 0}), "'N' has no effect"),
+        (lambda: ipm.life_table(WEATHERED, environment=WEATHER[:2]), "zero in every year"),
+        (
+            lambda: ipm.interval(ipm.growth_rate, ipm.IPM(None, FITTED, 1), "delta", by="year"),
+            "'by'",
+        ),
+        (lambda: counted(COUNTS, data={"y": [1]}), "data has no effect"),
+        (lambda: counted(COUNTS, warmup=9), "'warmup' has no effect"),
+        (lambda: counted({"year": [1, 1, 2, 2], "nests": [9, 8, 7, 9]}), "'nests' has no effect"),
+        (
+            lambda: counted(
+                COUNTS, model=lambda r: ipm.IPM(None, 0.5, r["f"]).replace({"f.Intercept": 1})
+            ),
+            "replace has no effect",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
+def test_what_has_no_effect_says_so(call, message):
+    with pytest.warns(InputWarning, match=message):
+        call()
+
+
+def test_counts_under_another_name_are_refused():
+    with pytest.raises(DataError, match="need a column 'count'.*'pairs'"):
+        ipm.Counts({"year": range(2000, 2008), "pairs": range(50, 58)})
