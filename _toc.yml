@@ -23,6 +23,7 @@ parts:
     chapters:
       - file: book/coming-from-r
       - file: book/reading-a-census
+      - file: book/formulas
       - file: book/life-cycles
       - file: book/intervals
       - file: book/further-analyses
