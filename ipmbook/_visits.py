@@ -57,36 +57,46 @@ def visited(place: np.ndarray, time: np.ndarray, times: int) -> np.ndarray:
     return found
 
 
-def _groupings(seen: Sightings, spared: list[Any]) -> Iterator[tuple[list[Any], np.ndarray]]:
+def _places(table: pd.DataFrame, id: list[Any], spared: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The columns that name places, and those to leave alone. Of an id, all but the tag do."""
+    parts = [name for name in id if name in table]
+    tag = sorted(parts, key=lambda x: (not _PLACE.search(str(x)), table[x].nunique()))[-1:]
+    names = [x for x in table if _PLACE.search(str(x)) or x in parts]
+    return [name for name in names if name not in spared + tag], spared + tag
+
+
+def _groupings(
+    seen: Sightings, places: list[Any], spared: list[Any]
+) -> Iterator[tuple[list[Any], np.ndarray]]:
     """Columns that (nearly) keep their value through each life, alone; and places together."""
     first = np.full(seen.who.max() + 1, -1)
     first[seen.who[::-1]] = np.arange(len(seen.who))[::-1]
-    places = []
+    kept = []
     for name in seen.table.columns[~seen.table.columns.duplicated(keep=False)]:
-        values, is_place = seen.table[name], bool(_PLACE.search(str(name)))
+        values, is_place = seen.table[name], name in places
         if name in spared or (values.dtype.kind == "f" and not is_place):
             continue
         try:
             codes, distinct = pd.factorize(values, use_na_sentinel=False)
-        except TypeError:
+        except TypeError:  # It holds lists or the like.
             continue
         is_kept = (codes == codes[first[seen.who]]).mean() >= (0.5 if is_place else 1)
         if is_kept and 1 < len(distinct) <= (first >= 0).sum() / (1 if is_place else 5):
-            places += [codes] * is_place
+            kept += [name] * is_place
             yield [name], codes
-    if len(places) > 1:
-        names = [x for x in seen.table if _PLACE.search(str(x)) and x not in spared]
-        yield names, seen.table.groupby(names, dropna=False, observed=True).ngroup().to_numpy()
+    if len(kept) > 1:
+        yield kept, seen.table.groupby(kept, dropna=False, observed=True).ngroup().to_numpy()
 
 
-def find_gaps(seen: Sightings, times: int, spared: list[Any]) -> Iterator[Gaps]:
+def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> Iterator[Gaps]:
     """For each grouping that has any. `seen` must be in order of individual and time."""
     if not len(seen.who):
         return
     has_next = np.append(seen.who[1:] == seen.who[:-1], False)
     is_missed = ~has_next | (np.append(np.diff(seen.time), 0) > 1)
     is_open = seen.is_alive & (seen.time < times - 1)
-    for names, place in _groupings(seen, spared):
+    places, spared = _places(seen.table, id, spared)
+    for names, place in _groupings(seen, places, spared):
         is_empty = ~visited(place, seen.time, times)
         cell = (place * times + seen.time + 1)[is_open]
 
@@ -104,13 +114,15 @@ def find_gaps(seen: Sightings, times: int, spared: list[Any]) -> Iterator[Gaps]:
         skipping = (returned[elsewhere].sum() + 0.5) / (sought[elsewhere].sum() + 1)
         by_chance = np.maximum(yearly, overall) ** sought
         is_unlikely = by_chance * (sought > 0).sum() < _UNLIKELY
-        is_place = all(_PLACE.search(str(name)) for name in names)
+        is_place = names[0] in places
         is_unusual = (is_place and not returned[elsewhere].any()) | (
             np.minimum(skipping * sought, 1) ** returned * by_chance * (sought > 0).sum()
             < _UNLIKELY
         )
         is_gap = is_blank & (returned > 0) & (is_unlikely | is_unusual)
-        is_end = is_blank & (returned == 0) & is_unlikely & is_place
+        # A column of numbers may be a cohort, and cohorts do end together.
+        may_end = is_place or seen.table[names[0]].dtype.kind not in "iuf"
+        is_end = is_blank & (returned == 0) & is_unlikely & may_end
         # A gap lasts until the place has a record again.
         for time in range(1, times):
             is_gap[:, time] |= is_gap[:, time - 1] & is_empty[:, time]

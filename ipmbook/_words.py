@@ -6,14 +6,19 @@ from typing import Any
 
 import pandas as pd
 
-DEAD = re.compile(r"dead|died|death|deceased|killed|shot|predated|mort(e|o|a)?|muert[oa]|tot")
+# Each matches a whole phrase, so that "not alive" and "died back" are not misread.
+DEAD = re.compile(
+    r"((found|standing|newly|new) )?(dead|died|death|deceased|killed|shot|predated|mort[eoa]?|"
+    r"muert[oa]|tot)( (standing|down))?|(not|no longer) (alive|living)"
+)
 LOST = re.compile(
     r"missing|missed|lost|unknown|unk|absent|(tag )?not (found|seen|checked|censused|visited)|"
     r"tag lost|lost tag|\?"
 )
 LIVING = re.compile(
-    r"a?live|living|surviv|present|seen|dorman|veget|flower|fruit|reprod|recruit|seedling|"
-    r"sapling|juven|adult|new|resprout"
+    r"(still )?(a?live|living|surviv(ed|or|ing)|present|seen|dorman(t|cy)|new( recruit)?|"
+    r"(non ?|not )?(veg(etative)?|flower(ed|ing)?|fruit(ed|ing)?|reproductive|breeding)|"
+    r"recruit|seedling|sapling|juvenile|(sub)?adult|resprout(ed)?) ?\d?"
 )
 _ALIVE_NAME = re.compile(r"(is)?(a?live|living|surv|survival|surviv(ed|es|or)|present)")
 _DEAD_NAME = re.compile(r"(is|found)?(dead|died|death|mort|mortality|killed|recovered)")
@@ -25,9 +30,12 @@ def plain(value: Any) -> str:
     return " ".join(re.split(r"[\s_.-]+", str(value).lower())).strip()
 
 
-def says_dead(value: Any) -> bool:
+def mentions_death(value: Any) -> bool:
     words = plain(value).split()
-    return any(map(DEAD.fullmatch, words)) and len(words) <= 2 and not {"not", "no"} & set(words)
+    is_plain = (
+        any(map(DEAD.fullmatch, words)) and len(words) <= 2 and not {"not", "no"} & set(words)
+    )
+    return is_plain or bool(DEAD.fullmatch(plain(value)))
 
 
 def fate_columns(
@@ -43,7 +51,7 @@ def fate_columns(
             distinct = values.dropna().unique().tolist()
         except TypeError:
             continue
-        words = [x for x in distinct[:200] if isinstance(x, str) and says_dead(x)]
+        words = [x for x in distinct[:200] if isinstance(x, str) and mentions_death(x)]
         letters = {plain(x): x for x in distinct[:20]}
         no = [x for key, x in letters.items() if key in ("0", "0 0", "false", "no", "n")]
         if not words and is_named[2] and ("d" in letters or no):

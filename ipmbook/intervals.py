@@ -207,6 +207,12 @@ def interval(
         run = functools.partial(_resampled, analysis, model, individuals, estimate)
         runs = replicate(run, count, seed, workers=workers, **options)
         sample, how = _sample(*runs, estimate), "bootstrap resamples"
+        if np.allclose(sample, estimate, 1e-9, 0, equal_nan=True):
+            _warn(
+                "Every resample gave the same result. Check that the function builds the model "
+                "from the table that it is given.",
+                InputWarning,
+            )
     elif method == "draws":
         varied, rng, how = Varied(fitted), np.random.default_rng(seed), "draws of the coefficients"
         results, failures = {}, {}

@@ -139,10 +139,10 @@ def with_(function, *arguments, **options):
 
 LIVES = {"start": 20, "by_state": True, "environment": YEARS}
 PERTURBED = [
-    (RANDOM, {"to": "rates"}, {"to": "kernels", "part": "sd"}),
+    (RANDOM, {"to": "rates"}, {"to": "parameters", "part": "sd"}),
     (BANK, {"to": "rates"}, {"by": "stage"}),
 ]
-MARKS = {"survival": "phi", "detection": "p", "searched": range(2001, 2004)}
+MARKS = {"survival": "phi", "detection": "p", "searched": [1]}
 SEEN = {"z": [2.5], "year": [99]}
 # A name, a call, and for some of its arguments a value that must change what the call gives.
 CALLS = [
@@ -242,7 +242,7 @@ CALLS = [
     (
         "Recaptures.from_captures",
         lambda **k: vars(ipm.Recaptures.from_captures(CAPTURES, **k)),
-        MARKS | {"last_year": 5, "id": "tag"},
+        MARKS | {"last_year": 5, "id": "tag", "searched": range(5)},
     ),
     (
         "Recaptures.from_histories",
@@ -295,13 +295,27 @@ CALLS = [
     (
         "census.from_wide",
         with_(ipm.census.from_wide, WIDE, "z", unmeasured="absent"),
-        FATES | {"id": ["tag", "tag_"]},
+        FATES | {"id": "cage"},
     ),
     (
         "collapse",
         with_(ipm.collapse, SHEEP, classes=2),
         {"classes": 3, "quantiles": [0.3], "boundaries": [3]},
     ),
+    ("collapse", with_(ipm.collapse, SHEEP, quantiles=[0.5]), {"quantiles": [0.3]}),
+    ("collapse", with_(ipm.collapse, SHEEP, boundaries=[2.5]), {"boundaries": [3]}),
+    ("Rate", with_(R, "r", "1", "nb", [0], theta=1), {"theta": 2}),
+    (
+        "Transition",
+        with_(T, "g", "1", [0], "z", sd_coef=[0, 1], family="t", df=3),
+        {"sd_coef": [0, 2], "df": 4},
+    ),
+    (
+        "quasi_extinction",
+        with_(ipm.quasi_extinction, [BANK], 10, 6, 2, replicates=2),
+        {"stages": "seed"},
+    ),
+    ("simulate", with_(ipm.simulate, ipm.IPM(None, 1, 1), 9, 3, 1), {"limit": 9}),
     ("collapse", with_(ipm.collapse, models.sheep(Z, ages=2), 2), {"pool": True}),
     (
         "contrast_quality",

@@ -205,6 +205,20 @@ CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
             lambda: ipm.interval(ipm.growth_rate, ipm.IPM(None, FITTED, 1), "delta", by="year"),
             "'by'",
         ),
+        (
+            lambda: ipm.project(NUMBERED, pd.DataFrame({"stage": [1, 2], "plants": [5, 9]})),
+            "'plants'",
+        ),
+        (
+            lambda: ipm.project(CROWDED, 9, environment={"x": 0, "fec.Intercept": 1}),
+            "'f.Intercept'",
+        ),
+        (
+            lambda: ipm.interval(
+                ipm.growth_rate, lambda t: NUMBERED, "bootstrap", data=WEATHER, by=None, draws=3
+            ),
+            "same result",
+        ),
         (lambda: counted(COUNTS, data={"y": [1]}), "data has no effect"),
         (lambda: counted(COUNTS, warmup=9), "'warmup' has no effect"),
         (lambda: counted({"year": [1, 1, 2, 2], "nests": [9, 8, 7, 9]}), "'nests' has no effect"),

@@ -22,6 +22,9 @@ def _meshes(model: IPM, trait: Trait) -> Iterator[tuple[str, float, Trait]]:
         for (_, name), x in cycle.targets.items()
         if x == trait and name not in cycle.transformations
     ]
+    responses = [x for x in cycle.transformed.values() if x.trait == trait]
+    if trait.lower >= 0 and any(np.isinf(x.at(np.array([-trait.width]))).all() for x in responses):
+        limits.append((0.0, np.inf))
     lowest, highest = (
         max([-np.inf, *(x[0] for x in limits)]),
         min([np.inf, *(x[1] for x in limits)]),

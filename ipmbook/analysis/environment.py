@@ -270,6 +270,11 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     for name in map(str, table.columns):
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
+        is_like = name.partition(".")[2] in {key.partition(".")[2] for key in model._parameters}
+        if name not in known and is_like and name.partition(".")[2]:
+            _warn(
+                f"The environment's {name!r} has no effect.{suggestion(name, known)}", InputWarning
+            )
     used = [name for name in dict.fromkeys(known) if name in table and name not in model._fixed]
     if not used and (fixed := [name for name in table if name in model._fixed]):
         raise ModelError(

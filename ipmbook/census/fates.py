@@ -35,7 +35,7 @@ _SURVIVED = np.array(
 
 
 def _places(
-    table: pd.DataFrame, lives: pd.DataFrame, site: Any, spared: list[Any], step: int
+    table: pd.DataFrame, lives: pd.DataFrame, site: Any, id: list[Any], spared: list[Any], step: int
 ) -> np.ndarray:
     """For each row of `lives`, whether its site had a census one step later."""
     years, time = np.unique(lives.year, return_inverse=True)
@@ -50,7 +50,7 @@ def _places(
         return np.asarray(visited(place, time, len(years))[place, later])
     seen = Sightings(table, lives.who.to_numpy(), time, lives.is_alive.to_numpy())
     is_visited = np.ones(len(lives), bool)
-    for gaps in find_gaps(seen, len(years), spared):
+    for gaps in find_gaps(seen, len(years), id, spared):
         is_skipped = gaps.is_gap[gaps.place, later]
         if (is_skipped & is_visited).any():
             _warn(
@@ -112,6 +112,7 @@ def decide(
     table: pd.DataFrame,
     lives: pd.DataFrame,
     year: str,
+    id: list[Any],
     spared: list[Any],
     *,
     absent: str,
@@ -129,7 +130,7 @@ def decide(
     target, own = lives.year.to_numpy() + (step or 1), lives.who.to_numpy()
     if censuses is None:
         is_visited = (
-            _places(table, lives, site, spared, step or 1) if len(lives) else np.ones(0, bool)
+            _places(table, lives, site, id, spared, step or 1) if len(lives) else np.ones(0, bool)
         )
         is_stated = np.ones(len(lives), bool)
     else:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, one_of, whole
+from ipmbook._tags import lookalikes, warn_of_lookalikes
 from ipmbook.census.fates import REASONS, decide
 from ipmbook.census.marks import WHAT, Mark, Marks, Said, read_marks
-from ipmbook.census.sightings import seen_alive
+from ipmbook.census.sightings import measured, seen_alive
 from ipmbook.census.years import years_in
-from ipmbook.errors import DataError
+from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import Table, as_floats, as_list, as_table, identities, require_column
 
 _SKIPPED = "skipped year"
@@ -57,6 +58,10 @@ def _problems(
     report(gap == 0, "duplicate", year, "the individual has it twice")
     report(lives.is_alive & (lives.year > died), "return from the dead", year, "it was dead before")
     if step is not None:
+        is_alike = lookalikes(
+            table, id, lives.who.reindex(range(len(table)), fill_value=-1).to_numpy(), year
+        )
+        report(is_alike, "similar id", as_list(id)[-1], "another differs only in its spelling")
         report(gap > step, _SKIPPED, year, "this individual has no row for the year before")
     problems = pd.DataFrame(sorted(found), columns=["row", "problem", "detail"])
     return problems.drop(columns="row").set_axis(
@@ -74,7 +79,7 @@ def check(
     dead: Mark = None,
     step: int = 1,
 ) -> pd.DataFrame:
-    """Find duplicates, returns from the dead, skipped years and impossible values in long records.
+    """Find duplicates, similar ids, returns from the dead, skipped years and impossible values.
 
     Parameters
     ----------
@@ -95,6 +100,8 @@ def check(
     >>> ipm.census.check(records).problem.to_dict()
     {1: 'skipped year', 2: 'duplicate'}
     """
+    if not isinstance(limits, Mapping | None):
+        raise DataError(f"limits must be a dict, such as {{'size': (0, 50)}}, not {limits!r}.")
     table = as_table(records)
     lives, said = _lives(table, id, year), read_marks(table, Marks(alive, dead))
     is_alive = said.is_alive if alive is not None else ~said.is_dead & ~said.is_lost
@@ -122,8 +129,8 @@ def from_long(
 
     A fate is known only if there was a census one step later, at the individual's site. `summary`
     says how many survived, died and are unknown, and why. Where the records could be read in two
-    ways, a warning names the argument that settles it. Any problem of `check` but a skipped year
-    is an error.
+    ways, a warning names the argument that settles it. A duplicate, a return from the dead or an
+    impossible value is an error: see `check`.
 
     Parameters
     ----------
@@ -179,6 +186,7 @@ def transitions(
     rules: dict[str, Any],
     evidence: np.ndarray | None = None,
 ) -> pd.DataFrame:
+    is_absent_stated = rules["absent"] is not None
     absent = rules["absent"] or ("unknown" if marks.shows_deaths else "dead")
     rules = rules | {"absent": one_of(absent, ["dead", "unknown"], "absent")}
     one_of(rules["missed"], [None, "survived", "unknown"], "missed")
@@ -188,7 +196,7 @@ def transitions(
     lives, said = _lives(table, id, year), read_marks(table, marks)
     for name in traits:
         require_column(table, name, WHAT)
-    is_measured = table[traits].notna().any(axis=1).to_numpy()
+    is_measured = measured(table, traits)
     is_sighting = said.is_alive | (is_measured & ~said.is_dead & ~said.is_lost)
     for row, (problem, detail) in _problems(
         table, lives, said, is_sighting, id, year, {}, None
@@ -201,6 +209,7 @@ def transitions(
         raise DataError(
             f"The records already have {listing(sorted(taken))}. Rename or drop that first."
         )
+    warn_of_lookalikes(table, id, lives.who.to_numpy(), year)
     is_alive = seen_alive(table, lives, traits, marks, said, unmeasured, evidence)
     death = lives.year.where(said.is_dead).groupby(lives.who).transform("min").to_numpy()
     is_alive = is_alive & ~(lives.year.to_numpy() > death)
@@ -208,8 +217,18 @@ def transitions(
     lives = lives.assign(is_alive=is_alive)[is_alive | (lives.year == death)]
     lives = lives.sort_values(["who", "year"], kind="stable")
     names = as_list(id)
-    spared = [year, *traits, *marks.columns, *names * (len(names) == 1)]
-    fates = decide(table, lives, year, spared, **rules)
+    fates = decide(table, lives, year, names, [year, *traits, *marks.columns], **rules)
+    if (
+        not is_absent_stated
+        and marks.shows_deaths
+        and not said.is_dead.any()
+        and said.is_lost.any()
+    ):
+        _warn(
+            f"Nothing in {listing(marks.columns)} was read as a death, and those that vanish have "
+            "an unknown fate. List the values that mean dead in dead=, or give absent=.",
+            InputWarning,
+        )
     later = table[traits].reset_index(drop=True).reindex(fates["next"]).add_suffix("_next")
     result = table.iloc[fates.index].assign(
         survived=fates.survived.to_numpy(), **{name: later[name].to_numpy() for name in later}

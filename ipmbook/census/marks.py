@@ -73,8 +73,8 @@ def _is_word(pattern: Any) -> Any:
 def read_marks(table: pd.DataFrame, marks: Marks) -> Said:
     rows = {kind: np.zeros(len(table), bool) for kind in marks._fields}
     invalid, worded = {}, dict[Any, str]()
-    is_dead_word, is_lost_word = _is_word(_words.says_dead), _is_word(_words.LOST.fullmatch)
-    is_living_word = _is_word(_words.LIVING.search)
+    is_dead_word, is_lost_word = _is_word(_words.DEAD.fullmatch), _is_word(_words.LOST.fullmatch)
+    is_living_word = _is_word(_words.LIVING.fullmatch)
     for kind, mark in marks._asdict().items():
         if isinstance(mark, Mapping):
             rows[kind] |= _listed(table, mark, kind)
@@ -87,7 +87,7 @@ def read_marks(table: pd.DataFrame, marks: Marks) -> Said:
             is_known = yes | no | values.isna().to_numpy()
             if kind in ("alive", "dead"):
                 dead, lost = _by_value(values, is_dead_word), _by_value(values, is_lost_word)
-                living = _by_value(values, is_living_word) & ~dead & ~lost
+                living = _by_value(values, is_living_word)
                 rows["alive"] |= living
                 rows["dead"] |= dead | (no & (kind == "alive"))
                 rows["lost"] |= lost | (values.isna().to_numpy() & (kind == "alive"))

@@ -12,6 +12,13 @@ from ipmbook.census.marks import Marks, Said
 from ipmbook.errors import InputWarning, _warn
 
 
+def measured(table: pd.DataFrame, traits: Sequence[Any]) -> np.ndarray:
+    """Beside a blank size, no seeds is what is written for the dead too."""
+    values = table[list(traits)]
+    is_given = values.notna()
+    return np.asarray(is_given.all(axis=1) | (is_given & ~values.isin([0])).any(axis=1))
+
+
 def _span(lives: pd.DataFrame, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
     """For each row, its individual's first and last year among the `chosen` rows."""
     years = lives.year.where(chosen).groupby(lives.who)
@@ -39,14 +46,18 @@ def seen_alive(
     evidence: np.ndarray | None,
 ) -> np.ndarray:
     """`evidence` says which rows without a trait show signs of life, if the layout can tell."""
-    is_measured = table[list(traits)].notna().any(axis=1).to_numpy() | (not traits)
+    is_measured = measured(table, traits)
     is_open = ~said.is_dead & ~said.is_lost
     is_seen = is_open & (is_measured | said.is_alive)
     is_blank = is_open & ~is_seen
-    is_flagged = _warn_of_unnamed(table, traits, marks, is_open, is_blank, unmeasured)
+    is_flagged = _warn_of_unnamed(table, marks, is_open, is_blank, unmeasured)
     _warn_of_marks(table, lives, marks, said, is_measured)
     if not marks.shows_deaths and unmeasured is None and not is_flagged:
-        _warn_of_zeros(table, lives, traits, is_seen)
+        # A count among the traits may well end at 0, so the others must be codes too.
+        is_code = np.all(
+            [table[x].isin([0, -9, -99, -999]) | table[x].isna() for x in traits[1:]], 0
+        )
+        _warn_of_zeros(table, lives, traits, is_seen, is_code)
     if unmeasured is not None or not is_blank.any():
         return np.asarray(is_seen | (is_blank & (unmeasured == "alive")))
     first, last = _span(lives, is_seen)
@@ -78,14 +89,13 @@ def seen_alive(
 
 def _warn_of_unnamed(
     table: pd.DataFrame,
-    traits: Sequence[Any],
     marks: Marks,
     is_open: np.ndarray,
     is_blank: np.ndarray,
     unmeasured: str | None,
 ) -> bool:
     is_flagged = False
-    for name, is_dead, usage in _words.fate_columns(table, [*marks.columns, *traits]):
+    for name, is_dead, usage in _words.fate_columns(table, marks.columns):
         if not marks.shows_deaths or (is_dead.to_numpy(bool) & is_open).any():
             is_flagged = True
             _warn(
@@ -134,7 +144,11 @@ def _warn_of_marks(
 
 
 def _warn_of_zeros(
-    table: pd.DataFrame, lives: pd.DataFrame, traits: Sequence[Any], is_seen: np.ndarray
+    table: pd.DataFrame,
+    lives: pd.DataFrame,
+    traits: Sequence[Any],
+    is_seen: np.ndarray,
+    is_alike: Any,
 ) -> None:
     """A size of 0, or a code such as -999, that is how lives end."""
     if not traits or table[traits[0]].dtype.kind not in "iuf":
@@ -143,7 +157,7 @@ def _warn_of_zeros(
     if not is_seen.any() or np.isnan(values[is_seen]).all():
         return
     least = np.nanmin(values[is_seen])
-    is_code, is_size = is_seen & (values == least), is_seen & (values > least)
+    is_code, is_size = is_seen & (values == least) & is_alike, is_seen & (values > least)
     if least > 0 or (values[is_size] <= 0).any():
         return
     first, last = _span(lives, is_size)

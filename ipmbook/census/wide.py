@@ -12,8 +12,9 @@ from ipmbook import _words
 from ipmbook._checks import listing
 from ipmbook.census.long import transitions
 from ipmbook.census.marks import WHAT, Mark, Marks
+from ipmbook.census.sightings import measured
 from ipmbook.census.years import unwrapped
-from ipmbook.errors import DataError
+from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import Table, as_list, as_table, require_column
 
 _LONG = re.compile(r"(?P<stem>.*?)[ _.]?(?P<year>[12]\d{3})")
@@ -32,6 +33,13 @@ def _yearly(names: list[Any], traits: list[Any], named: list[Any]) -> dict[Any, 
         elif match := _SHORT.fullmatch(str(name)):
             stem = match["stem"]
             short[name] = stem if stem in named else _CLOCK.sub("", stem), int(match["year"])
+    exact = {stem for stem, _ in [*long.values(), *short.values()]}
+    spelt = {str(name).lower(): name for name in named}
+    for found in (long, short):
+        for name, (stem, year) in found.items():
+            own = stem if stem in named else spelt.get(stem.lower(), stem)
+            if own not in exact or (own, year) not in found.values():
+                found[name] = own, year
     if traits[0] not in {stem for stem, _ in [*long.values(), *short.values()]}:
         for found in (long, short):
             nameless = {k: x for k, (stem, x) in found.items() if stem.lower() in _NO_STEM}
@@ -55,7 +63,7 @@ def _yearly(names: list[Any], traits: list[Any], named: list[Any]) -> dict[Any, 
 
 def _shows_life(long: pd.DataFrame, stems: list[str], traits: list[Any]) -> np.ndarray:
     """Rows with an amount above 0 of something that the measured have too, such as seeds."""
-    is_measured, found = long[traits].notna().any(axis=1).to_numpy(), np.zeros(len(long), bool)
+    is_measured, found = measured(long, traits), np.zeros(len(long), bool)
     fates = [name for name, _, _ in _words.fate_columns(long[stems], traits)]
     for stem in (x for x in stems if x not in fates and long[x].dtype.kind in "biuf"):
         is_positive = (long[stem] > 0).to_numpy(bool, na_value=False)
@@ -115,6 +123,15 @@ def from_wide(
         raise DataError(
             f"Wide records need columns like '{(absentees or traits)[0]}_2021', and none named "
             f"'year' or by a stem alone. These have {listing(table.columns, 20)}."
+        )
+    pattern = re.compile(
+        rf"{re.escape(str(traits[0]))}\W?_?\d|\d\W?_?{re.escape(str(traits[0]))}", re.I
+    )
+    if odd := [name for name in fixed if pattern.search(str(name)) and name not in own]:
+        _warn(
+            f"{listing(odd)} is not taken as a census of {traits[0]!r}. If it is one, name it like "
+            f"{next(x for x in columns if columns[x][0] == traits[0])!r}; if not, rename it.",
+            InputWarning,
         )
     pieces = []
     for year in sorted({year for _, year in columns.values()}):

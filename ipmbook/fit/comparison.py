@@ -52,10 +52,13 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
     for label, model in zip(labels, models, strict=True):
         is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
         if not is_same or model._family.is_discrete != first._family.is_discrete:
+            remedy = "Drop rows with missing values first."
+            if model.rows == first.rows and model.response != first.response:
+                remedy = "Give them one response; for a logarithm, use family='lognormal'."
             raise DataError(
                 f"{label!r} ({model.rows} rows, {model.family}) and {labels[0]!r} ({first.rows} "
                 f"rows, {first.family}) do not describe the same outcomes, so their AICs cannot be "
-                "compared. Drop rows with missing values first."
+                f"compared. {remedy}"
             )
     columns = {key: [getattr(m, key) for m in models] for key in ["edf", "log_likelihood", "aic"]}
     table = pd.DataFrame(columns, pd.Index(labels, name="model")).sort_values("aic")

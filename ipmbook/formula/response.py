@@ -20,6 +20,7 @@ from ipmbook.formula.grammar import Call, Name, Tree
 
 NEXT = "(next)"  # stands for the trait's next value in a transformation
 _LATER = r"(?:next|new|end|final|later|t?p?\d+|t[_.]?plus[_.]?1)"
+_CHANGE = re.compile(r"(?<![a-z])(incr?|increment|delta|change|diff|gain|rgr|dz)(?![a-z])", re.I)
 _CURVED = ("log", "log10", "log1p", "log2", "sqrt", "qlogis", "qnorm", "asin", "^")
 
 
@@ -59,10 +60,11 @@ class Response:
         variables: evaluation.Variables | None = None,
         outcome: str | None = None,
     ) -> Self:
-        """With the range in which nine tenths of the values of each of its parts lie."""
+        """With the range in which nine tenths of the values of each part, and variable, lie."""
         parts = dict(cls(factor.text, factor.tree)._parts())
         ranges = {}
-        for text, tree in parts.items() if variables and len(parts) > 1 else ():
+        others = {printing.text(Name(name)): Name(name) for name in variables or ()}
+        for text, tree in (parts | others).items() if variables and len(parts) > 1 else ():
             values = evaluation.evaluate(tree, variables or {})
             if not evaluation.is_text(values) and (values := values[np.isfinite(values)]).size:
                 low, high = np.quantile(values * 1.0, [0.05, 0.95])
@@ -96,6 +98,11 @@ class Response:
         """Whether it is a logarithm or the like, whose mean is not that of what was measured."""
         return grammar.called(grammar.bare(self.tree)) in _CURVED
 
+    @property
+    def is_increment(self) -> bool:
+        """Whether it is one column, with a name that says it is a change."""
+        return isinstance(self.tree, Name) and bool(_CHANGE.search(self.tree.name))
+
     def transformation(self, outcome: str) -> Tree | None:
         """The response as a function of `NEXT`, or None if it is that value itself."""
         tree = _replaced(self.tree, outcome, Name(NEXT))
@@ -115,8 +122,8 @@ class Response:
             return bool(inside) and not inside & rest if is_relative else not rest
 
         def fits(text: str) -> bool:
-            slack = (limits[1] - limits[0]) / 10
             low, high = self.ranges.get(text, limits)
+            slack = (high - low) / 10
             return limits[0] - slack <= low and high <= limits[1] + slack
 
         def distance(text: str) -> float:
@@ -141,8 +148,18 @@ class Response:
         for text in possible[1:]:
             if printing.text(_replaced(self.tree, text, Name(trait))) in right:
                 return Reading(text)
-        if fitting and whole not in fitting:
-            return Reading(fitting[-1])
-        is_of_another = any(re.search("next", name, re.IGNORECASE) for name in names)
-        is_settled = len(fitting) < 2 or is_of_another or not self.ranges
-        return Reading(whole, None if is_settled else fitting[-1])
+        if len(fitting) < 2 and self.ranges:
+            return Reading(fitting[0] if fitting else whole)
+        rival = (fitting or possible)[-1]
+        if rival == whole:
+            return Reading(whole)
+        for name, leaf in leaves.items():
+            if trait.lower() in re.split(r"[_. ]", name.lower()) and leaf in fitting:
+                return Reading(leaf, whole if self.ranges else None)  # as in z_offspring
+        if own in self.ranges:
+            nearest = min(fitting, key=distance)
+            return Reading(
+                nearest, None if nearest == whole else whole if whole in fitting else None
+            )
+        is_of_another = not self.ranges and any("next" in name.lower() for name in names)
+        return Reading(whole, None if is_of_another else rival)

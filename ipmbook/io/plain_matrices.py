@@ -32,6 +32,20 @@ def _is_divided(item: dict[str, Any]) -> bool:
     return len(set(roles)) == len(roles) and (is_plain or "matA" in names)
 
 
+def _paired(item: dict[str, Any]) -> dict[Any, dict[str, Any]]:
+    """From a list of each part to the parts of each model."""
+    lists = {
+        name: x if isinstance(x, dict) else dict(enumerate(x, 1))
+        for name, x in item.items()
+        if name in _ROLES and isinstance(x, dict | list)
+    }
+    if not {"U", "F"} <= {_ROLES[name] for name in lists}:
+        return {}
+    if len({frozenset(x) for x in lists.values()}) > 1:
+        raise DataError(f"The lists {listing(lists)} do not hold parts of the same models.")
+    return {key: {name: x[key] for name, x in lists.items()} for key in next(iter(lists.values()))}
+
+
 def _models(item: Any, name: str, skipped: list[str]) -> Iterator[tuple[str, dict[str, Any]]]:
     if _is_square(item):
         yield name, {"A": item}
@@ -45,7 +59,9 @@ def _models(item: Any, name: str, skipped: list[str]) -> Iterator[tuple[str, dic
         skipped.append(name)
     elif isinstance(item, dict | list):
         items = item if isinstance(item, dict) else dict(enumerate(item, 1))
-        if isinstance(item, dict) and _is_divided(item):
+        if isinstance(item, dict) and (paired := _paired(item)):
+            items = {key: x for key, x in item.items() if key not in _ROLES} | paired
+        elif isinstance(item, dict) and _is_divided(item):
             own = {key: x for key, x in item.items() if key in _ROLES and _is_square(x)}
             yield name, {_ROLES[key]: x for key, x in own.items()}
             items = {key: x for key, x in item.items() if key not in own}

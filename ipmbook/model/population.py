@@ -29,7 +29,15 @@ def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     states = model.states
     if isinstance(given, pd.DataFrame):
         used = [*model._cycle.parts, *model._cycle.required] if isinstance(model, IPM) else []
-        warn_of_tallies(given, what, "Give numbers as a Series by state.", [*used, *states.names])
+        used, remedy = [*used, *states.names, "id", "year"], "Give numbers as a Series by state."
+        if not warn_of_tallies(given, what, remedy, used) and states.names == ["stage"]:
+            extra = given.select_dtypes("number").columns.difference(used)
+            if len(extra) and "stage" in given and len(given) > 1 and given["stage"].is_unique:
+                _warn(
+                    f"Each row of {what} counts as one individual, so {listing(extra)} has no "
+                    f"effect. {remedy}",
+                    InputWarning,
+                )
         return _classified(model, given, what)
     is_labelled = isinstance(given, Mapping) and states.dtype.kind == "i"
     if isinstance(given, Mapping):

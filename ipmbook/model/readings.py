@@ -10,12 +10,13 @@ from ipmbook.model.trait import Trait
 
 def read_outcomes(parts: Mapping[str, Part], targets: Mapping[str, Trait]) -> dict[str, str]:
     """For each transition with a response, the part of it that is the next value of its trait."""
-    outcomes = {}
+    outcomes, traits = {}, {trait.name for trait in targets.values()}
     for name, part in parts.items():
         if (response := part._response) is None:
             continue
         if name not in targets:
-            if response.is_curved and part.family == "normal":
+            is_relative = len(response.variables) > 1 and traits & set(response.variables)
+            if (response.is_curved or is_relative) and part.family == "normal":
                 _warn(
                     f"{name!r} enters the kernel as the mean of {response.text!r}, and not of "
                     f"{response.variables[0]!r}. For that, fit it with a family that has a link, "
@@ -27,11 +28,18 @@ def read_outcomes(parts: Mapping[str, Part], targets: Mapping[str, Trait]) -> di
         trait, predictor = targets[name], part._predictor
         terms = predictor.factors if isinstance(predictor, LinearPredictor) else ()
         outcomes[name], rival = response.read(trait.name, (trait.lower, trait.upper), terms)
+        if response.is_increment and not response.outcome:
+            _warn(
+                f"In {name!r}, {response.text!r} is taken as the next {trait.name!r}. If it is a "
+                f"change, write the response as {trait.name}_next - {trait.name}, and it "
+                f"will be added on. If not, give outcome={response.text!r}.",
+                InputWarning,
+            )
         if rival is not None:
             _warn(
                 f"In {name!r}, the next value of {trait.name!r} is taken to be {outcomes[name]!r}, "
-                f"but could be {rival!r}. Say which with outcome= in fit_transition, or put it in "
-                f"a column named '{trait.name}_next'.",
+                f"but could be {rival!r}. Say which with outcome= in fit_transition, or name "
+                f"that value '{trait.name}_next'.",
                 InputWarning,
             )
     return outcomes

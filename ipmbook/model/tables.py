@@ -22,7 +22,11 @@ def as_table(data: Any) -> pd.DataFrame:
     if not isinstance(data, Mapping):
         raise DataError(f"Give a DataFrame or a dict of columns, not {type(data).__name__}.")
     is_one_row = all(np.ndim(value) == 0 for value in data.values())
-    return pd.DataFrame(dict(data), index=[0] if is_one_row else None)
+    try:
+        return pd.DataFrame(dict(data), index=[0] if is_one_row else None)
+    except ValueError as error:
+        shapes = {name: np.shape(values) for name, values in data.items()}
+        raise DataError(f"The columns must be flat and of one length, but are {shapes}.") from error
 
 
 def require_column(table: pd.DataFrame, name: str, user: str) -> None:
@@ -63,6 +67,17 @@ def whole_numbers_in(
     is_bad = np.isinf(values) | (values < 0) | (values > np.floor(values))
     refuse_rows(table, name, is_bad, "a whole number from 0", what)
     return values
+
+
+def years_in_full(table: pd.DataFrame, what: str) -> np.ndarray:
+    """The column ``year``, which is refused if it seems to run from 99 to 00."""
+    years = whole_numbers_in(table, "year", what).astype(int)
+    if len(years) and years.max() < 100 and np.diff(np.unique(years)).max(initial=0) > 50:
+        raise DataError(
+            f"In {what}, the years run from {years.min()} to {years.max()} with a long gap. Write "
+            "years that pass a century in full."
+        )
+    return years
 
 
 def as_list(given: Any) -> list[Any]:

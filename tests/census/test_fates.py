@@ -193,3 +193,42 @@ def test_the_columbine(real):
     options = {"id": ["plot", "plant"], "dead": {"status": "dead"}}
     assert from_long(plants, "leaf", **options).survived.mean() == pytest.approx(0.498, abs=5e-4)
     assert from_long(plants, "leaf", missed="unknown", **options).survived.mean() == 799 / 1624
+
+
+PAIR = pd.DataFrame({"id": [1, 2, 1, 2], "year": [1, 1, 2, 2], "z": [3, 4, 5, None]})
+
+
+def test_a_word_is_read_whole():
+    def fates(word):
+        return from_long(PAIR.assign(s=["Non-flowering"] * 3 + [word]), "z", alive="s").survived[:2]
+
+    assert fates("not alive").tolist() == fates("Found dead").tolist() == [1, 0]
+    for word in ["died back", "alive?", "dead or dormant", "not present"]:
+        with pytest.raises(DataError, match="For other codes, list them"):
+            fates(word)
+    with pytest.warns(InputWarning, match="Nothing in 's' was read as a death"):
+        fates("absent")
+
+
+@pytest.mark.parametrize("traits", [["z", "seeds"], ["seeds", "z"]])
+def test_no_seeds_is_no_measurement_even_among_the_traits(traits):
+    with pytest.warns(InputWarning, match="unmeasured="):
+        assert from_long(PAIR.assign(seeds=[2, 0, 6, 0]), traits).survived.mean() == 0.5
+
+
+@pytest.mark.parametrize("ids", [[1, 2, "1", "2"], ["a1", "b", "A1 ", "b"], ["7", "8", "007", "8"]])
+def test_ids_that_differ_only_in_spelling_are_pointed_out(ids):
+    records = PAIR.assign(id=ids, z=1.0)
+    with pytest.warns(InputWarning, match="differ only in case"):
+        from_long(records, "z")
+    assert set(ipm.census.check(records).problem) == {"similar id"}
+    assert from_long(records.assign(id=["a", "A"] * 2), "z").survived.mean() == 1
+
+
+def test_a_place_may_have_any_name_and_a_column_any_case():
+    records = pd.concat([HALVING, SKIPPING.head(120)]).rename(columns={"site": "bed"})
+    with pytest.warns(InputWarning, match="vanish together at bed"):
+        from_long(records, "z", id=["bed", "id"])
+    assert from_wide(WIDE.rename(columns={"z_2021": "Z21"}), "z").survived.mean() == 0.5
+    with pytest.warns(InputWarning, match="'z_2022_cm' is not taken as a census"):
+        from_wide(WIDE.assign(z_2022_cm=SIZES[2]), "z")

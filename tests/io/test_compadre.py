@@ -159,8 +159,10 @@ def test_every_matrix_gives_values_or_a_reason(plants, analysis):
 def test_plain_matrices_and_lists_of_them(own_cache):
     found = ipm.read_compadre(FILES / "plain.rda")
     names = ["alone", "yearly$wet", "yearly$dry", "divided", "stacked$1", "stacked$2"]
-    assert found.metadata.name.tolist() == names
-    np.testing.assert_allclose(found.map(ipm.growth_rate).growth_rate, [1, 1.5, 0.5, 1, 0.5, 1])
+    assert found.metadata.name.tolist() == [*names, "sites$1", "sites$2"]
+    np.testing.assert_allclose(
+        found.map(ipm.growth_rate).growth_rate, [1, 1.5, 0.5, 1, 0.5, 1, 1, 1.5]
+    )
     assert ipm.stable_structure(found[1]).to_dict() == pytest.approx(
         {"seed": 2 / 3, "adult": 1 / 3}
     )

@@ -130,3 +130,19 @@ def test_another_variable_in_the_response_must_be_fixed():
         ipm.growth_rate(plant(yearly))
     expected = ipm.growth_rate(plant(fit("z_next ~ z")))
     assert ipm.growth_rate(plant(yearly.at(years=2))) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
+def test_the_values_decide_where_the_names_cannot():
+    expected = plant(fit("log(z_next) ~ z")).matrix().K
+    with pytest.warns(InputWarning, match="taken to be 'ht_next'"):
+        found = plant(fit("log(ht_next) ~ z", DATA.rename(columns={"z_next": "ht_next"})))
+    assert_allclose(found.matrix().K, expected)
+    first, second = (
+        plant(ipm.Transition("g", f"log({x}) ~ 1", [1.5], 0.2)) for x in ["z_offspring", "z_next"]
+    )
+    assert_allclose(first.matrix().K, second.matrix().K)
+    with pytest.warns(InputWarning, match="could be 'recruit'"):
+        plant(ipm.Transition("g", "log(recruit) ~ 1", [1.5], 0.2))
+    with pytest.warns(InputWarning, match="If it is a change"):
+        plant(fit("incr ~ z", DATA.assign(incr=DATA.z_next - z)))

@@ -19,6 +19,7 @@ from ipmbook.model.tables import (
     refuse_rows,
     whole_numbers_in,
     with_index_as_column,
+    years_in_full,
 )
 
 WHAT = "the table of counts"
@@ -106,7 +107,7 @@ class Counts:
     def _rows(self) -> pd.DataFrame:
         """The rows that were surveyed, with whole years and a count in each."""
         table = self.table
-        year = whole_numbers_in(table, "year", WHAT).astype(int)
+        year = years_in_full(table, WHAT)
         count = whole_numbers_in(table, "count", WHAT, True) if "count" in table else 1.0
         for name in filter(None, ["stage" * ("stage" in table), self.by]):
             refuse_rows(table, name, pd.isna(column(table, name, WHAT)), "given", WHAT)

@@ -1,5 +1,6 @@
 """Marked animals that are not always found again, as a user describes them."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ipmbook._checks import listing, named, suggestion, whole
 from ipmbook._memory import fits_in_memory
+from ipmbook._tags import warn_of_lookalikes
 from ipmbook._words import fate_columns
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.integrated.searches import Searches, of_captures, of_m_array, searches_given
@@ -22,9 +24,12 @@ from ipmbook.model.tables import (
     refuse_rows,
     warn_of_tallies,
     whole_numbers_in,
+    years_in_full,
 )
 
 WHAT = "the table of recaptures"
+_YEAR = re.compile(r"(?:[XxYy]|[Yy]ear|[Yy]r)?[_.]?(\d{4})(?:\.0)?")
+_DETECTION = re.compile(r"seen|sighted|(re)?captured?|caught|det(ected|ection)?|obs(erved)?", re.I)
 
 
 class Releases(NamedTuple):
@@ -122,8 +127,9 @@ class Recaptures(Frozen):
 
         ``age`` is the age at marking. A 1 is a live capture, never a dead recovery.
         """
-        table = _with_unsearched(as_table(table), searched)
-        warn_of_tallies(table, WHAT, "Repeat each history as often as it occurred.")
+        table = _with_unsearched(_by_year(as_table(table)), searched)
+        remedy = "Repeat each history as often as it occurred."
+        warn_of_tallies(table.rename(columns={"N": "n"} if "n" not in table else {}), WHAT, remedy)
         names, years = _year_columns(table, 2)
         seen = np.column_stack([whole_numbers_in(table, name, WHAT) for name in names])
         for name, values in zip(names, seen.T, strict=True):
@@ -168,7 +174,9 @@ class Recaptures(Frozen):
                 "row is taken as a live capture. Take out dead recoveries, and drop the column.",
                 InputWarning,
             )
-        table = table.assign(year=whole_numbers_in(table, "year", WHAT).astype(int))
+        table = table.assign(year=years_in_full(table, WHAT))
+        warn_of_lookalikes(table, id, animal, "year")
+        _warn_of_misses(table, animal)
         is_repeat = table.duplicated([*as_list(id), "year"])
         refuse_rows(table, "year", is_repeat, "there once for an animal", WHAT)
         if table.empty:
@@ -198,7 +206,7 @@ class Recaptures(Frozen):
         """
         table = as_table(table)
         table = table.reset_index() if "year" in table.index.names else table
-        table = _with_unsearched(table, searched)
+        table = _with_unsearched(_by_year(table), searched)
         names, later = _year_columns(table, 1)
         found = np.column_stack([whole_numbers_in(table, x, WHAT) for x in [*names, "never"]])
         year, years = (
@@ -269,6 +277,39 @@ def _require_room(captures: int, first: int, last: int) -> None:
     years = float(last - first + 1)
     what = f"Recaptures from {first} to {last}"
     fits_in_memory((20.0 * captures + 1e3 * years) * years, what, "Check the years.")
+
+
+def _warn_of_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
+    """Of a column of 0 and 1 that seems to say whether the animal was caught at all."""
+    years = table.year.groupby(animal)
+    has_every_year = (years.size() == table.year.max() - years.min() + 1).all()
+    for name in table.columns[~table.columns.duplicated(keep=False)]:
+        if table[name].dtype.kind in "biuf" and set(table[name].dropna().unique()) == {0, 1}:
+            is_yearly = has_every_year and (table[name].groupby(animal).nunique() > 1).any()
+            if _DETECTION.fullmatch(str(name)) or (is_yearly and name != "year" and len(years) > 5):
+                _warn(
+                    f"Every row is taken as a capture, even where {name!r} is 0. If those are "
+                    "misses, take them out.",
+                    InputWarning,
+                )
+
+
+def _by_year(table: pd.DataFrame) -> pd.DataFrame:
+    """With columns such as R's X2001 named by their year alone."""
+    years = {
+        x: int(m[1])
+        for x in table
+        if (m := _YEAR.fullmatch(str(x).strip())) and not str(x).isdecimal()
+    }
+    table = table.rename(columns=years)
+    known = [int(name) for name in table if str(name).isdecimal()]
+    for name in table if known else ():
+        near = {str(min(known) - 1), str(max(known) + 1)} & set(re.findall(r"\d{4}", str(name)))
+        if near and not str(name).isdecimal():
+            _warn(
+                f"{name!r} is not taken as a year. If it is one, name it {min(near)}.", InputWarning
+            )
+    return table
 
 
 def _with_unsearched(table: pd.DataFrame, searched: Any) -> pd.DataFrame:

@@ -73,7 +73,7 @@ def of_captures(
     made, skipped = _but_for_empty_years(years, is_empty), []
     known, time = np.unique(captures.year, return_inverse=True)
     seen = Sightings(captures, animal, time, np.ones(len(animal), bool))
-    for gaps in find_gaps(seen, len(known), ["year", "age", *id * (len(id) == 1)]):
+    for gaps in find_gaps(seen, len(known), id, ["year", "age"]):
         places, times = np.nonzero(gaps.is_gap)
         first = [int(np.argmax(gaps.place == place)) for place in places]
         table = captures[gaps.names].iloc[first].assign(year=known[times])

@@ -6,7 +6,8 @@ alone <- (U + births)[2:1, ]
 yearly <- list(wet = U + 3 * births, dry = unname(U))
 divided <- list(T = U, F = births)
 stacked <- array(c(U, U + births), c(2, 2, 2))
-save(alone, yearly, divided, stacked, file = "plain.rda")
+sites <- list(matU = list(U, U), matF = list(births, 3 * births))
+save(alone, yearly, divided, stacked, sites, file = "plain.rda")
 saveRDS(alone, "plain.rds")
 
 census <- data.frame(plot = factor(rep(c(1, 2, 10), each = 10)), survived = rep(rep(1:0, 3), c(8, 2, 2, 8, 8, 2)))
