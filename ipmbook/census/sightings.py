@@ -11,6 +11,8 @@ from ipmbook._checks import listing
 from ipmbook.census.marks import Marks, Said
 from ipmbook.errors import InputWarning, _warn
 
+_MOST_EXPECTED = 4  # Past this, to find none has a chance of under 2%.
+
 
 def measured(table: pd.DataFrame, traits: Sequence[Any]) -> np.ndarray:
     """Beside a blank size, no seeds is what is written for the dead too."""
@@ -30,10 +32,18 @@ def _blanks_are_sightings(lives: pd.DataFrame, is_seen: np.ndarray) -> bool:
     last = _span(lives, is_seen)[1]
     has_ended = last < lives.year.max()
     with_blank = lives.who[has_ended & (lives.year > last)].nunique()
-    has_leading = (lives.groupby("who").size() == lives.year.nunique()).all()
+    is_full_grid = (lives.groupby("who").size() == lives.year.nunique()).all()
     return (
-        bool(2 * with_blank < lives.who[has_ended].nunique() or not with_blank) and not has_leading
+        bool(2 * with_blank < lives.who[has_ended].nunique() or not with_blank) and not is_full_grid
     )
+
+
+def _filled_in_later(lives: pd.DataFrame, is_seen: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
+    """For blanks that all lie between measurements. Had they been sightings, some would be last."""
+    is_open = is_seen & (lives.year < lives.year.max()).to_numpy()
+    mortality = (lives.year == _span(lives, is_seen)[1])[is_open].mean()
+    is_unmeasured_year = ~lives.year.isin(lives.year[is_seen].unique()).to_numpy()
+    return np.asarray(is_unmeasured_year | (mortality * is_blank.sum() > _MOST_EXPECTED))
 
 
 def seen_alive(
@@ -71,7 +81,11 @@ def seen_alive(
         is_taken &= ~(lives.year > _span(lives, said.is_dead)[0]).to_numpy()
         is_taken &= _blanks_are_sightings(lives, is_seen | said.is_dead)
     else:
-        is_taken = is_blank & (not is_doubtful.any() or _blanks_are_sightings(lives, is_seen))
+        is_taken = is_blank & (
+            _blanks_are_sightings(lives, is_seen)
+            if is_doubtful.any()
+            else ~_filled_in_later(lives, is_seen, is_blank)
+        )
     if marks.shows_deaths:
         is_doubtful &= (lives.year > last).to_numpy() & np.isnan(_span(lives, said.is_dead)[0])
     if is_doubtful.any() and not is_flagged:

@@ -117,6 +117,16 @@ def test_a_melted_table_has_rows_for_the_unborn_and_the_dead():
     assert found.survived.mean() == census.query("year < 5").survived.mean()
 
 
+def test_rows_that_were_filled_in_for_the_survivors_are_no_census():
+    filled = SKIPPING.query("year == 2003").assign(year=2002, z=NAN)
+    assert from_long(pd.concat([SKIPPING, filled]), "z").survived.mean() == 0.5
+    assert (
+        from_long(pd.concat([HALVING, SKIPPING, filled]), "z", site="site").survived.mean() == 0.5
+    )
+    unweighed = HALVING.assign(z=lambda t: t.z.mask((t.id == 0) & (t.year == 2002)))
+    assert from_long(unweighed, "z").survived.mean() == 0.5
+
+
 def test_the_dormant_are_alive_and_the_lost_are_unknown():
     records = WIDE.assign(fate_2020="up", fate_2021=["up", "dead", "below", "gone"])
     records.loc[1, "z_2021"] = NAN

@@ -1,6 +1,5 @@
 """Marked animals that are not always found again, as a user describes them."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
@@ -8,11 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, named, suggestion, whole
-from ipmbook._memory import fits_in_memory
 from ipmbook._tags import warn_of_lookalikes
 from ipmbook._words import fate_columns
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
-from ipmbook.fit.integrated.searches import Searches, of_captures, of_m_array, searches_given
+from ipmbook.fit.integrated.capture_tables import (
+    by_year,
+    require_room,
+    warn_of_misses,
+    with_unsearched,
+    year_columns,
+)
+from ipmbook.fit.integrated.searches import WHAT, Searches, of_captures, of_m_array, searches_given
 from ipmbook.fit.integrated.yearly import with_environment
 from ipmbook.model.frozen import Frozen
 from ipmbook.model.tables import (
@@ -26,10 +31,6 @@ from ipmbook.model.tables import (
     whole_numbers_in,
     years_in_full,
 )
-
-WHAT = "the table of recaptures"
-_YEAR = re.compile(r"(?:[XxYy]|[Yy]ear|[Yy]r)?[_.]?(\d{4})(?:\.0)?")
-_DETECTION = re.compile(r"seen|sighted|(re)?captured?|caught|det(ected|ection)?|obs(erved)?", re.I)
 
 
 class Releases(NamedTuple):
@@ -127,10 +128,10 @@ class Recaptures(Frozen):
 
         ``age`` is the age at marking. A 1 is a live capture, never a dead recovery.
         """
-        table = _with_unsearched(_by_year(as_table(table)), searched)
+        table = with_unsearched(by_year(as_table(table)), searched)
         remedy = "Repeat each history as often as it occurred."
         warn_of_tallies(table.rename(columns={"N": "n"} if "n" not in table else {}), WHAT, remedy)
-        names, years = _year_columns(table, 2)
+        names, years = year_columns(table, 2)
         seen = np.column_stack([whole_numbers_in(table, name, WHAT) for name in names])
         for name, values in zip(names, seen.T, strict=True):
             refuse_rows(table, name, values > 1, "0 or 1. A dead recovery is a 0", WHAT)
@@ -140,7 +141,7 @@ class Recaptures(Frozen):
                 "An animal enters the data when it is marked: correct the row, or drop it."
             )
         animal, occasion = np.nonzero(seen)
-        _require_room(len(animal), years[0], years[-1])
+        require_room(len(animal), years[0], years[-1])
         releases = table.drop(columns=names).iloc[animal].assign(year=years[occasion])
         if "age" in table:
             marked = whole_numbers_in(table, "age", WHAT, missing=True) - seen.argmax(1)
@@ -176,7 +177,7 @@ class Recaptures(Frozen):
             )
         table = table.assign(year=years_in_full(table, WHAT))
         warn_of_lookalikes(table, id, animal, "year")
-        _warn_of_misses(table, animal)
+        warn_of_misses(table, animal)
         is_repeat = table.duplicated([*as_list(id), "year"])
         refuse_rows(table, "year", is_repeat, "there once for an animal", WHAT)
         if table.empty:
@@ -185,7 +186,7 @@ class Recaptures(Frozen):
         if last_year is None and searched is not None:
             last = max(last, int(searches_given(searched).year.max()))
         refuse_rows(table, "year", table.year > last, f"{last} or earlier", WHAT)
-        _require_room(len(table), table.year.min(), last)
+        require_room(len(table), table.year.min(), last)
         order, years = np.lexsort([table.year, animal]), np.arange(table.year.min(), last + 1)
         rows, animal = table.iloc[order], animal[order]
         searches = of_captures(rows, animal, years, searched, as_list(id), last_year)
@@ -206,8 +207,8 @@ class Recaptures(Frozen):
         """
         table = as_table(table)
         table = table.reset_index() if "year" in table.index.names else table
-        table = _with_unsearched(_by_year(table), searched)
-        names, later = _year_columns(table, 1)
+        table = with_unsearched(by_year(table), searched)
+        names, later = year_columns(table, 1)
         found = np.column_stack([whole_numbers_in(table, x, WHAT) for x in [*names, "never"]])
         year, years = (
             whole_numbers_in(table, "year", WHAT).astype(int),
@@ -271,65 +272,3 @@ class Recaptures(Frozen):
             f"Recaptures: {self._found[:, :-1].sum():.0f} from {self._found.sum():.0f} releases, "
             f"{self._years[0]} to {self._years[-1]}"
         )
-
-
-def _require_room(captures: int, first: int, last: int) -> None:
-    years = float(last - first + 1)
-    what = f"Recaptures from {first} to {last}"
-    fits_in_memory((20.0 * captures + 1e3 * years) * years, what, "Check the years.")
-
-
-def _warn_of_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
-    """Of a column of 0 and 1 that seems to say whether the animal was caught at all."""
-    years = table.year.groupby(animal)
-    has_every_year = (years.size() == table.year.max() - years.min() + 1).all()
-    for name in table.columns[~table.columns.duplicated(keep=False)]:
-        if table[name].dtype.kind in "biuf" and set(table[name].dropna().unique()) == {0, 1}:
-            is_yearly = has_every_year and (table[name].groupby(animal).nunique() > 1).any()
-            if _DETECTION.fullmatch(str(name)) or (is_yearly and name != "year" and len(years) > 5):
-                _warn(
-                    f"Every row is taken as a capture, even where {name!r} is 0. If those are "
-                    "misses, take them out.",
-                    InputWarning,
-                )
-
-
-def _by_year(table: pd.DataFrame) -> pd.DataFrame:
-    """With columns such as R's X2001 named by their year alone."""
-    years = {
-        x: int(m[1])
-        for x in table
-        if (m := _YEAR.fullmatch(str(x).strip())) and not str(x).isdecimal()
-    }
-    table = table.rename(columns=years)
-    known = [int(name) for name in table if str(name).isdecimal()]
-    for name in table if known else ():
-        near = {str(min(known) - 1), str(max(known) + 1)} & set(re.findall(r"\d{4}", str(name)))
-        if near and not str(name).isdecimal():
-            _warn(
-                f"{name!r} is not taken as a year. If it is one, name it {min(near)}.", InputWarning
-            )
-    return table
-
-
-def _with_unsearched(table: pd.DataFrame, searched: Any) -> pd.DataFrame:
-    """A year that is said to have had no search needs no column, or may have a blank one."""
-    names = {int(name): name for name in table if str(name).isdecimal()}
-    if searched is None or not names:
-        return table
-    fits_in_memory(len(table) * (max(names) - min(names)), "These years", "Check the columns.")
-    table = table.copy()
-    for year in set(range(min(names), max(names) + 1)) - set(searches_given(searched).year):
-        table[names.get(year, year)] = table[names[year]].fillna(0) if year in names else 0
-    return table
-
-
-def _year_columns(table: pd.DataFrame, least: int) -> tuple[list[Any], np.ndarray]:
-    names = sorted((name for name in table if str(name).isdecimal()), key=int)
-    years = np.array(list(map(int, names)))
-    if len(names) < least or (np.diff(years) != 1).any():
-        raise DataError(
-            f"The recaptures need a column for every year, named like 2001; they have "
-            f"{listing(names, 30)}. If some years had no search, list the others in searched=."
-        )
-    return names, years

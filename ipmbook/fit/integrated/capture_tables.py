@@ -1,0 +1,77 @@
+"""The layouts of tables of captures: which columns are years, and which rows are captures."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook._memory import fits_in_memory
+from ipmbook.errors import DataError, InputWarning, _warn
+from ipmbook.fit.integrated.searches import searches_given
+
+_YEAR = re.compile(r"(?:[XxYy]|[Yy]ear|[Yy]r)?[_.]?(\d{4})(?:\.0)?")
+_DETECTION = re.compile(r"seen|sighted|(re)?captured?|caught|det(ected|ection)?|obs(erved)?", re.I)
+
+
+def require_room(captures: int, first: int, last: int) -> None:
+    years = float(last - first + 1)
+    what = f"Recaptures from {first} to {last}"
+    fits_in_memory((20.0 * captures + 1e3 * years) * years, what, "Check the years.")
+
+
+def warn_of_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
+    """Of a column of 0 and 1 that seems to say whether the animal was caught at all."""
+    years = table.year.groupby(animal)
+    has_every_year = (years.size() == table.year.max() - years.min() + 1).all()
+    for name in table.columns[~table.columns.duplicated(keep=False)]:
+        if table[name].dtype.kind in "biuf" and set(table[name].dropna().unique()) == {0, 1}:
+            is_yearly = has_every_year and (table[name].groupby(animal).nunique() > 1).any()
+            if _DETECTION.fullmatch(str(name)) or (is_yearly and name != "year" and len(years) > 5):
+                _warn(
+                    f"Every row is taken as a capture, even where {name!r} is 0. If those are "
+                    "misses, take them out.",
+                    InputWarning,
+                )
+
+
+def by_year(table: pd.DataFrame) -> pd.DataFrame:
+    """With columns such as R's X2001 named by their year alone."""
+    years = {
+        x: int(m[1])
+        for x in table
+        if (m := _YEAR.fullmatch(str(x).strip())) and not str(x).isdecimal()
+    }
+    table = table.rename(columns=years)
+    known = [int(name) for name in table if str(name).isdecimal()]
+    for name in table if known else ():
+        near = {str(min(known) - 1), str(max(known) + 1)} & set(re.findall(r"\d{4}", str(name)))
+        if near and not str(name).isdecimal():
+            _warn(
+                f"{name!r} is not taken as a year. If it is one, name it {min(near)}.", InputWarning
+            )
+    return table
+
+
+def with_unsearched(table: pd.DataFrame, searched: Any) -> pd.DataFrame:
+    """A year that is said to have had no search needs no column, or may have a blank one."""
+    names = {int(name): name for name in table if str(name).isdecimal()}
+    if searched is None or not names:
+        return table
+    fits_in_memory(len(table) * (max(names) - min(names)), "These years", "Check the columns.")
+    table = table.copy()
+    for year in set(range(min(names), max(names) + 1)) - set(searches_given(searched).year):
+        table[names.get(year, year)] = table[names[year]].fillna(0) if year in names else 0
+    return table
+
+
+def year_columns(table: pd.DataFrame, least: int) -> tuple[list[Any], np.ndarray]:
+    names = sorted((name for name in table if str(name).isdecimal()), key=int)
+    years = np.array(list(map(int, names)))
+    if len(names) < least or (np.diff(years) != 1).any():
+        raise DataError(
+            f"The recaptures need a column for every year, named like 2001; they have "
+            f"{listing(names, 30)}. If some years had no search, list the others in searched=."
+        )
+    return names, years
