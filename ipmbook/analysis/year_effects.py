@@ -26,9 +26,9 @@ def with_year_effects(
             "random_years=True needs one IPM with random effects of 'year' that are not fixed by "
             f"at(). The groupings are {listing(groups)}."
         )
-    if not random_years and environment is None and not in_order:
-        return model.at(dict.fromkeys(model._cycle.groups[group], 0.0)), pd.DataFrame(index=[0])
     if not random_years:
+        if environment is None and not in_order:
+            environment = pd.DataFrame(index=[0])
         return model.at(dict.fromkeys(model._cycle.groups[group], 0.0)), environment
     effects = Environment.random_effects(group)
     if environment is None:

@@ -12,6 +12,7 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook._visits import Sightings, find_gaps, stated_visits, visited, was_visited
 from ipmbook.census.marks import WHAT
+from ipmbook.census.sightings import first_year, last_year
 from ipmbook.census.years import years_in
 from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import as_list, identities, refuse_rows
@@ -154,9 +155,8 @@ def decide(
         pd.MultiIndex.from_arrays([own, target])
     )
     is_next = (following >= 0) & is_alive[following]
-    last_alive = lives.year.where(is_alive).groupby(own).transform("max").to_numpy()
-    death = lives.year.where(~is_alive).groupby(own).transform("min").to_numpy()
-    is_later = last_alive >= target
+    death = first_year(lives, ~is_alive)
+    is_later = last_year(lives, is_alive) >= target
     tests = [
         lives.year.to_numpy() >= years.max(initial=-np.inf),
         is_next & is_stated,

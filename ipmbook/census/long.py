@@ -10,7 +10,7 @@ from ipmbook._checks import listing, one_of, whole
 from ipmbook._tags import lookalikes, warn_of_lookalikes
 from ipmbook.census.fates import REASONS, decide
 from ipmbook.census.marks import WHAT, Mark, Marks, Said, read_marks
-from ipmbook.census.sightings import measured, seen_alive
+from ipmbook.census.sightings import first_year, measured, seen_alive
 from ipmbook.census.years import years_in
 from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import Table, as_floats, as_list, as_table, identities, require_column
@@ -54,7 +54,7 @@ def _problems(
     lives = lives.assign(is_alive=is_alive, is_dead=said.is_dead)[is_dated & (lives.who >= 0)]
     lives = lives.sort_values(["who", "year"], kind="stable")
     gap = lives.groupby("who").year.diff()
-    died = lives.year.where(lives.is_dead).groupby(lives.who).transform("min")
+    died = first_year(lives, lives.is_dead)
     report(gap == 0, "duplicate", year, "the individual has it twice")
     report(lives.is_alive & (lives.year > died), "return from the dead", year, "it was dead before")
     if step is not None:
@@ -211,7 +211,7 @@ def transitions(
         )
     warn_of_lookalikes(table, id, lives.who.to_numpy(), year)
     is_alive = seen_alive(table, lives, traits, marks, said, unmeasured, evidence)
-    death = lives.year.where(said.is_dead).groupby(lives.who).transform("min").to_numpy()
+    death = first_year(lives, said.is_dead)
     is_alive = is_alive & ~(lives.year.to_numpy() > death)
     # A mark that is copied down from the year of death does not show that anyone looked.
     lives = lives.assign(is_alive=is_alive)[is_alive | (lives.year == death)]

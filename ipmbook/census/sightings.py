@@ -21,15 +21,19 @@ def measured(table: pd.DataFrame, traits: Sequence[Any]) -> np.ndarray:
     return np.asarray(is_given.all(axis=1) | (is_given & ~values.isin([0])).any(axis=1))
 
 
-def _span(lives: pd.DataFrame, chosen: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, its individual's first and last year among the `chosen` rows."""
-    years = lives.year.where(chosen).groupby(lives.who)
-    return years.transform("min").to_numpy(), years.transform("max").to_numpy()
+def first_year(lives: pd.DataFrame, chosen: Any) -> np.ndarray:
+    """For each row, its individual's first year among the `chosen` rows, or NaN."""
+    return np.asarray(lives.year.where(chosen).groupby(lives.who).transform("min"))
+
+
+def last_year(lives: pd.DataFrame, chosen: Any) -> np.ndarray:
+    """For each row, its individual's last year among the `chosen` rows, or NaN."""
+    return np.asarray(lives.year.where(chosen).groupby(lives.who).transform("max"))
 
 
 def _blanks_are_sightings(lives: pd.DataFrame, is_seen: np.ndarray) -> bool:
     """They are, unless they are how most of the lives that end before the last census end."""
-    last = _span(lives, is_seen)[1]
+    last = last_year(lives, is_seen)
     has_ended = last < lives.year.max()
     with_blank = lives.who[has_ended & (lives.year > last)].nunique()
     is_full_grid = (lives.groupby("who").size() == lives.year.nunique()).all()
@@ -41,7 +45,7 @@ def _blanks_are_sightings(lives: pd.DataFrame, is_seen: np.ndarray) -> bool:
 def _filled_in_later(lives: pd.DataFrame, is_seen: np.ndarray, is_blank: np.ndarray) -> np.ndarray:
     """For blanks that all lie between measurements. Had they been sightings, some would be last."""
     is_open = is_seen & (lives.year < lives.year.max()).to_numpy()
-    mortality = (lives.year == _span(lives, is_seen)[1])[is_open].mean()
+    mortality = (lives.year == last_year(lives, is_seen))[is_open].mean()
     is_unmeasured_year = ~lives.year.isin(lives.year[is_seen].unique()).to_numpy()
     return np.asarray(is_unmeasured_year | (mortality * is_blank.sum() > _MOST_EXPECTED))
 
@@ -70,7 +74,7 @@ def seen_alive(
         _warn_of_zeros(table, lives, traits, is_seen, is_code)
     if unmeasured is not None or not is_blank.any():
         return np.asarray(is_seen | (is_blank & (unmeasured == "alive")))
-    first, last = _span(lives, is_seen)
+    first, last = first_year(lives, is_seen), last_year(lives, is_seen)
     is_between = (lives.year > first) & (lives.year < last)
     is_doubtful = is_blank & ~is_between.to_numpy()
     if evidence is not None:
@@ -78,7 +82,7 @@ def seen_alive(
     elif marks.shows_deaths:
         # Where every death is written down, a row that does not say so is of the living.
         is_taken = is_blank & (lives.year > first).to_numpy()
-        is_taken &= ~(lives.year > _span(lives, said.is_dead)[0]).to_numpy()
+        is_taken &= ~(lives.year > first_year(lives, said.is_dead)).to_numpy()
         is_taken &= _blanks_are_sightings(lives, is_seen | said.is_dead)
     else:
         is_taken = is_blank & (
@@ -87,7 +91,7 @@ def seen_alive(
             else ~_filled_in_later(lives, is_seen, is_blank)
         )
     if marks.shows_deaths:
-        is_doubtful &= (lives.year > last).to_numpy() & np.isnan(_span(lives, said.is_dead)[0])
+        is_doubtful &= (lives.year > last).to_numpy() & np.isnan(first_year(lives, said.is_dead))
     if is_doubtful.any() and not is_flagged:
         years = sorted(set(lives.year[is_doubtful].astype(int)))
         _warn(
@@ -139,7 +143,7 @@ def _warn_of_marks(
                 "List it in dead=, dormant= or lost=.",
                 InputWarning,
             )
-    is_first = (lives.year == _span(lives, said.is_dead | is_measured)[0]).to_numpy()
+    is_first = (lives.year == first_year(lives, said.is_dead | is_measured)).to_numpy()
     is_odd = said.is_dead & is_measured & is_first
     if is_odd.sum() > 0.05 * said.is_dead.sum() and is_measured[said.is_dead].all():
         _warn(
@@ -174,7 +178,7 @@ def _warn_of_zeros(
     is_code, is_size = is_seen & (values == least) & is_alike, is_seen & (values > least)
     if least > 0 or (values[is_size] <= 0).any():
         return
-    first, last = _span(lives, is_size)
+    first, last = first_year(lives, is_size), last_year(lives, is_size)
     is_after = is_code & (lives.year > last).to_numpy()
     is_among = is_code & (lives.year > first).to_numpy() & ~is_after
     n_dying = lives.who[is_after].nunique()
