@@ -125,7 +125,7 @@ def test_doubtful_readings_warn_and_options_settle_them(read):
         (TEXT.replace("seeds", "size"), "more than one column named 'size'"),
         (TEXT.replace("year", ""), "Column 3.*no name"),
         ("", "no records"),
-        (gzip.compress(TEXT.encode())[:60], "cut short"),
+        pytest.param(gzip.compress(TEXT.encode(), mtime=0)[:60], "cut short", id="half a gzip"),
         (b"PK\x03\x04 and no more", "not an .xlsx"),
         (b"\xd0\xcf\x11\xe0", "old or locked"),
     ],
