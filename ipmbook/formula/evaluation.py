@@ -66,11 +66,19 @@ def _ifelse(test: Array, yes: Array, no: Array) -> Array:
 
 
 def _log(x: Array, base: Array = None) -> Array:
+    if isinstance(base, np.ndarray) and base.ndim == 0 and base in (2, 10):
+        return _numpy(f"log{base:g}")(x)  # A ratio of logarithms puts 1000 just below 3.
     return _numpy("log")(x) if base is None else _numpy("log")(x) / _numpy("log")(base)
 
 
 def _round(x: Array, digits: Array = 0.0) -> Array:
-    return namespace(x, digits).round(x * 10**digits) / 10**digits
+    """As in R 4, to the nearer neighbour of the number as stored, so that 0.15 gives 0.1."""
+    xp = namespace(x, digits)
+    scale = 10 ** xp.floor(digits + 0.5)
+    steps = xp.floor(x * scale)
+    below, above = steps / scale, xp.ceil(x * scale) / scale
+    is_below = xp.where(x - below == above - x, steps % 2 == 0, x - below < above - x)
+    return xp.where(xp.isfinite(steps), xp.where(is_below, below, above), x)
 
 
 _SAME = "abs cos cosh exp expm1 floor log10 log1p log2 sign sin sinh sqrt tan tanh trunc".split()  # noqa: SIM905
@@ -110,6 +118,7 @@ _ADVICE = {
     "mean": "To centre a variable, write center(z).",
     "poly": "Write the powers out, as in z + I(z**2).",
     "logit": "Write qlogis.",
+    "relevel": "List the levels with the baseline first: C(site, levels=c('b', 'a')).",
     "offset": "Regressions take no offsets.",
     **dict.fromkeys(
         ["C", "as.factor", "center", "factor", "hgam", "s", "scale"],
@@ -173,9 +182,9 @@ def _operands(call: Call) -> tuple[Tree, ...]:
         return call.arguments
     if name not in _FUNCTIONS:
         usual = (
-            f"Formulas take arithmetic, comparisons and {', '.join(sorted(_FUNCTIONS))}, as in "
-            f"I(z**2).{suggestion(name, _FUNCTIONS)} For anything else, add a column to the data "
-            "or give a Python function in place of the formula."
+            f"The function {name!r} is not known.{suggestion(name, _FUNCTIONS)} Add a column to "
+            "the data, or give a Python function in place of the formula. Formulas take "
+            f"arithmetic, as in I(z**2), comparisons and {', '.join(sorted(_FUNCTIONS))}."
         )
         raise _refusal(call, _ADVICE.get(name, usual))
     if (given := matched(call, signature := _FUNCTIONS[name][1])) is None:

@@ -73,6 +73,24 @@ def test_terms_keep_their_names_and_order(terms, expected):
     assert names(f"y ~ {terms}") == ["Intercept", *expected]
 
 
+@pytest.mark.parametrize(
+    ("term", "values", "in_r"),
+    [
+        ("round(z, 1)", [0.15, 0.25, 0.35, 0.45, 0.65, -0.15], [0.1, 0.2, 0.3, 0.4, 0.7, -0.1]),
+        ("round(z, 2)", [2.675], [2.67]),
+        ("round(z, 1.6)", [1.266], [1.27]),
+        ("round(z, 400)", [4.99], [4.99]),
+        ("round(z)", [0.5, 1.5, -2.5, 3], [0, 2, -2, 3]),
+        ("round(z, -1)", [15, 25], [20, 20]),
+        ("floor(log(z, 10))", [999, 1000, 1e6], [2, 3, 6]),
+        ("ceiling(log(z, base=10))", [0.01, 0.1], [-2, -1]),
+        ("ceiling(log(z, 2))", [2**29], [29]),
+    ],
+)
+def test_a_value_on_a_boundary_falls_as_in_r(term, values, in_r):
+    assert_allclose(ipm.Rate("r", term, "normal", [0, 1]).predict({"z": values}), in_r)
+
+
 def test_a_dot_and_built_in_names_give_way_to_columns():
     assert names("y ~ . - w", DATA[["y", "z", "w", "area (cm^2)"]])[1:] == ["z", "area (cm^2)"]
     assert names("y ~ I(wet == T)")[1:] == ["I(wet == True)"]
@@ -99,6 +117,8 @@ def test_what_r_users_seldom_mean_is_pointed_out(call, message):
     [
         ("I(z > 1 && z < 2)", "Write &"),
         ("I(max(z, 1))", "pmax"),
+        ("relevel(site, 'b')", "baseline first"),
+        ("cut(z, 3)", "'cut' is not known.* Add a column"),
         ("I(age = 1)", "cannot be used"),
         ("d$z", "without its table"),
         ("leaf area", "backticks"),
