@@ -13,9 +13,8 @@ from ipmbook._checks import listing
 from ipmbook.census.long import transitions
 from ipmbook.census.marks import WHAT, Mark, Marks
 from ipmbook.census.sightings import measured
-from ipmbook.census.years import unwrapped
 from ipmbook.errors import DataError, InputWarning, _warn
-from ipmbook.model.tables import Table, as_list, as_table, require_column
+from ipmbook.model.tables import Table, as_list, as_table, require_column, unwrapped
 
 _LONG = re.compile(r"(?P<stem>.*?)[ _.]?(?P<year>[12]\d{3})")
 _LEADING = re.compile(r"X?(?P<year>[12]\d{3})[ _.]?(?P<stem>[^\W\d].*)")

@@ -5,20 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from ipmbook.model.tables import as_floats
+from ipmbook.model.tables import as_floats, unwrapped
 
 _NUMBERED = re.compile(r"([^\W\d]*[ _.']?)(\d{1,4})")
-
-
-def unwrapped(years: np.ndarray) -> np.ndarray:
-    """98, 99, 00 and 01 are 1998 to 2001. Other numbers stay as they are."""
-    distinct = np.unique(years[np.isfinite(years)])
-    if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99:
-        return years
-    gaps = np.diff(distinct)
-    if gaps.max() <= 50:
-        return years
-    return np.asarray(years + np.where(years <= distinct[gaps.argmax()], 2000, 1900))
 
 
 def years_in(table: pd.DataFrame, name: str, what: str) -> np.ndarray:

@@ -69,10 +69,21 @@ def whole_numbers_in(
     return values
 
 
+def unwrapped(years: np.ndarray) -> np.ndarray:
+    """98, 99, 00 and 01 are 1998 to 2001. Other numbers stay as they are."""
+    distinct = np.unique(years[np.isfinite(years)])
+    if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99:
+        return years
+    gaps = np.diff(distinct)
+    if gaps.max() <= 50:
+        return years
+    return np.asarray(years + np.where(years <= distinct[gaps.argmax()], 2000, 1900))
+
+
 def years_in_full(table: pd.DataFrame, what: str) -> np.ndarray:
     """The column ``year``, which is refused if it seems to run from 99 to 00."""
     years = whole_numbers_in(table, "year", what).astype(int)
-    if len(years) and years.max() < 100 and np.diff(np.unique(years)).max(initial=0) > 50:
+    if (unwrapped(years) != years).any():
         raise DataError(
             f"In {what}, the years run from {years.min()} to {years.max()} with a long gap. Write "
             "years that pass a century in full."
