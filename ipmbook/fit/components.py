@@ -24,7 +24,7 @@ import numpy as np
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError
-from ipmbook.fit.estimates import orthogonal
+from ipmbook.fit.estimates import whitened
 from ipmbook.fit.records import Records
 from ipmbook.fit.thin_plate import thin_plate
 from ipmbook.formula.design import Design
@@ -58,15 +58,11 @@ class Component:
 def components(records: Records, unit: float = 1.0) -> list[Component]:
     """The fixed terms first, then smooths, then random effects, with columns of size `unit`."""
     k = len(records.fixed.names)
-    whitening = _whitening(records, records.fixed)
+    _, whitening = whitened(records.matrix(records.fixed))
     fixed = Component(records.fixed, whitening, np.full((1, k, k), -1), np.eye(k), np.ones(k, bool))
     smooths = [part for term in records.formula.smooths for part in _smooth(records, term)]
     found = [fixed, *smooths, *(_random(records, term) for term in records.formula.random)]
     return [dataclasses.replace(c, transform=unit * c.transform) for c in found]
-
-
-def _whitening(records: Records, design: Design) -> np.ndarray:
-    return np.asarray(orthogonal(records.matrix(design))[1] * np.sqrt(len(records.y)))
 
 
 def group_levels(records: Records, group: str) -> tuple[Any, ...]:
@@ -90,7 +86,8 @@ def _random(records: Records, term: RandomTerm) -> Component:
     parameter = np.full((len(levels), k, k), -1)
     parameter[:, *np.tril_indices(k)] = np.arange(k * (k + 1) // 2)
     nothing = np.zeros((k, k)), np.zeros(k, bool)
-    return Component(design, _whitening(records, design), parameter, *nothing, term.group, levels)
+    _, whitening = whitened(records.matrix(design))
+    return Component(design, whitening, parameter, *nothing, term.group, levels)
 
 
 def _diagonal(entries: np.ndarray) -> np.ndarray:

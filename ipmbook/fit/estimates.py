@@ -47,6 +47,12 @@ def orthogonal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return basis * signs, np.linalg.inv(triangle * signs[:, None])
 
 
+def whitened(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthogonal columns with a mean square of 1, and the map back to coefficients."""
+    basis, back = orthogonal(matrix)
+    return basis * np.sqrt(len(matrix)), back * np.sqrt(len(matrix))
+
+
 def require_scatter(records: Records, residuals: np.ndarray) -> None:
     if np.abs(residuals).max() <= 1e-10 * np.abs(records.y).max():
         raise DataError(

@@ -12,19 +12,13 @@ import scipy.linalg
 
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
 from ipmbook.fit.descent import descend
-from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
+from ipmbook.fit.estimates import Estimates, require_scatter, square_root, whitened
 from ipmbook.fit.records import Records
 from ipmbook.fit.separation import SUSPECT, refuse_separation
 from ipmbook.formula.design import Design
 from ipmbook.linalg.arrays import Array
 
 _STEP = 1e-5
-
-
-def _whitened(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthogonal columns with a mean square of 1, and the map back to coefficients."""
-    basis, back = orthogonal(matrix)
-    return basis * np.sqrt(len(matrix)), back * np.sqrt(len(matrix))
 
 
 class Further:
@@ -34,7 +28,7 @@ class Further:
         self.family, self.rows = records.family, len(records.y)
         self.basis, self.back = np.zeros((self.rows, 0)), np.zeros((0, 0))
         if not self.family.is_discrete:
-            self.basis, self.back = _whitened(records.matrix(records.spread or Design(((),))))
+            self.basis, self.back = whitened(records.matrix(records.spread or Design(((),))))
         self.width = self.basis.shape[1]
         self.size = self.width + bool(self.family.shape)
 
@@ -115,7 +109,7 @@ def fit_fixed_terms(records: Records) -> Start:
             f"A {records.family.name} fit needs an intercept. Put it in {records.text!r}."
         )
     X, family, y = records.matrix(records.fixed), records.family, records.y
-    (Q, back), further, width = _whitened(X), Further(records), X.shape[1]
+    (Q, back), further, width = whitened(X), Further(records), X.shape[1]
     coef, x, unit = _rough(records, Q, further)
 
     def criterion(point: np.ndarray) -> tuple[float, np.ndarray]:
