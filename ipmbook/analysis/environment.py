@@ -248,8 +248,11 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
     return cycle.groups[group]
 
 
-def as_environment(given: Any) -> Environment:
-    return given if isinstance(given, Environment) else Environment(given)
+def as_environment(given: Any, in_order: bool = False) -> Environment:
+    """The rows of a table are drawn at random, unless they are to come `in_order`."""
+    if isinstance(given, Environment):
+        return given
+    return InOrder(given) if in_order and not callable(given) else Environment(given)
 
 
 def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:
@@ -267,11 +270,11 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     cycle = model._cycle
     known = [*cycle.required, *cycle.optional, *cycle.settable]
     rates = [part._prefix for part in cycle.parts.values()]
+    endings = {key.partition(".")[2] for key in model._parameters} - {""}
     for name in map(str, table.columns):
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
-        is_like = name.partition(".")[2] in {key.partition(".")[2] for key in model._parameters}
-        if name not in known and is_like and name.partition(".")[2]:
+        if name not in known and name.partition(".")[2] in endings:
             _warn(
                 f"The environment's {name!r} has no effect.{suggestion(name, known)}", InputWarning
             )
@@ -307,8 +310,7 @@ def course(model: IPM, given: Any, years: int, rng: np.random.Generator) -> dict
     """The variables of each year of a projection. A table is read in order, not drawn from."""
     if given is None:
         return {}
-    is_drawn = isinstance(given, Environment) or callable(given)
-    table = (as_environment(given) if is_drawn else InOrder(given))._draw(rng, max(years, 1), model)
+    table = as_environment(given, in_order=True)._draw(rng, max(years, 1), model)
     if "N" in table and with_density(model, {}, 1):
         _warn(
             "The environment's 'N' has no effect: N is the projected population's own size. Drop "

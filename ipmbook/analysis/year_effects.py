@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ipmbook._checks import listing, one_of
-from ipmbook.analysis.environment import Environment, InOrder, as_environment
+from ipmbook.analysis.environment import Environment, as_environment
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM
 from ipmbook.model.yearly import open_year_group
@@ -33,9 +33,7 @@ def with_year_effects(
     effects = Environment.random_effects(group)
     if environment is None:
         return model, effects
-    is_table = not isinstance(environment, Environment) and not callable(environment)
-    given = InOrder(environment) if in_order and is_table else as_environment(environment)
-    return model, given + effects
+    return model, as_environment(environment, in_order) + effects
 
 
 def require_variation(model: IPM) -> None:
