@@ -210,7 +210,7 @@ def transitions(
             f"The records already have {listing(sorted(taken))}. Rename or drop that first."
         )
     warn_of_lookalikes(table, id, lives.who.to_numpy(), year)
-    is_alive = seen_alive(table, lives, traits, marks, said, unmeasured, evidence)
+    is_alive = seen_alive(table, lives, traits, is_measured, marks, said, unmeasured, evidence)
     death = first_year(lives, said.is_dead)
     is_alive = is_alive & ~(lives.year.to_numpy() > death)
     # A mark that is copied down from the year of death does not show that anyone looked.

@@ -54,13 +54,13 @@ def seen_alive(
     table: pd.DataFrame,
     lives: pd.DataFrame,
     traits: Sequence[Any],
+    is_measured: np.ndarray,
     marks: Marks,
     said: Said,
     unmeasured: str | None,
     evidence: np.ndarray | None,
 ) -> np.ndarray:
     """`evidence` says which rows without a trait show signs of life, if the layout can tell."""
-    is_measured = measured(table, traits)
     is_open = ~said.is_dead & ~said.is_lost
     is_seen = is_open & (is_measured | said.is_alive)
     is_blank = is_open & ~is_seen

@@ -102,10 +102,10 @@ def _curves(ax: Axes, values: pd.Series, label: str | None, line: dict[str, Any]
 def _bars(ax: Axes, table: pd.DataFrame, label: str, /, **bar: Any) -> Axes:
     table = table.groupby(level=0, sort=False).sum()
     places, height = np.arange(len(table)), 0.8 / table.shape[1]
+    taken = {key: x for key, x in bar.items() if hasattr(Rectangle, f"set_{key}")}
     for i, name in enumerate(table):
         offset = (i + 0.5) * height - 0.4
         style: dict[str, Any] = {"color": colour(i), "label": plain(name)}
-        taken = {key: x for key, x in bar.items() if hasattr(Rectangle, f"set_{key}")}
         ax.barh(places + offset, table[name], height, **style | taken)
     if unused := [key for key in bar if key not in taken]:
         _warn(f"{listing(unused)} has no effect on bars.", InputWarning)

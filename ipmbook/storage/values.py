@@ -93,7 +93,6 @@ _TYPES: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "complex": lambda x: complex(*x),
     "tuple": tuple,
-    "dict": dict,
     "objects": lambda x: _objects(*x),
     "categories": lambda x: pd.Categorical.from_codes(*x),
     "column": lambda x: pd.array(x[1], dtype=x[0]),
@@ -119,10 +118,10 @@ class Reader:
             return saved
         require(len(saved) == 1, f"must name one type, and not {list(saved)}")
         ((kind, contents),) = saved.items()
-        require(kind in self._types, f"has the unknown type {kind!r}")
         if kind == "dict":
             pairs = check(contents, [list])
             return {self.read(key): self._read_at(key, each) for key, each in pairs}
+        require(kind in self._types, f"has the unknown type {kind!r}")
         return self._types[kind](self.read(contents))
 
     def _read_at(self, key: Any, saved: Any) -> Any:
