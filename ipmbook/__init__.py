@@ -4,22 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ipmbook import census, errors
-from ipmbook.analysis.bifurcation import bifurcation
-from ipmbook.analysis.collapse import collapse
-from ipmbook.analysis.density import equilibrium
-from ipmbook.analysis.environment import Environment
-from ipmbook.analysis.extinction import quasi_extinction
-from ipmbook.analysis.growth import growth_rate, reproductive_value, stable_means, stable_structure
-from ipmbook.analysis.life_history import life_history, life_table
-from ipmbook.analysis.ltre import ltre
-from ipmbook.analysis.offspring import lifetime_reproduction
-from ipmbook.analysis.perturbation import elasticity, sensitivity
-from ipmbook.analysis.projection import project
-from ipmbook.analysis.quality import contrast_quality, shift_quality
-from ipmbook.analysis.simulation import simulate
-from ipmbook.analysis.stochastic import StochasticGrowth, stochastic_growth
-from ipmbook.analysis.transfer import transfer_function
-from ipmbook.analysis.transients import transients
+from ipmbook.analysis.density.bifurcation import bifurcation
+from ipmbook.analysis.density.equilibria import equilibrium
+from ipmbook.analysis.environments.environment import Environment
+from ipmbook.analysis.environments.extinction import quasi_extinction
+from ipmbook.analysis.environments.stochastic import StochasticGrowth, stochastic_growth
+from ipmbook.analysis.growth.asymptotic import (
+    growth_rate,
+    reproductive_value,
+    stable_means,
+    stable_structure,
+)
+from ipmbook.analysis.growth.collapse import collapse
+from ipmbook.analysis.growth.projection import project
+from ipmbook.analysis.growth.transients import transients
+from ipmbook.analysis.lives.life_history import life_history, life_table
+from ipmbook.analysis.lives.offspring import lifetime_reproduction
+from ipmbook.analysis.perturbation.ltre import ltre
+from ipmbook.analysis.perturbation.quality import contrast_quality, shift_quality
+from ipmbook.analysis.perturbation.sensitivity import elasticity, sensitivity
+from ipmbook.analysis.perturbation.transfer import transfer_function
+from ipmbook.analysis.simulation.individual_based import simulate
 from ipmbook.diagnostics import diagnose
 from ipmbook.fit.bayes.entry import fit_joint
 from ipmbook.fit.bayes.posterior import Posterior

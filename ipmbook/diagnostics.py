@@ -14,8 +14,8 @@ import pandas as pd
 import scipy.special
 
 from ipmbook._checks import finite
-from ipmbook.analysis.convergence import convergence
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
+from ipmbook.analysis.growth.convergence import convergence
 from ipmbook.errors import IpmbookWarning, ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.varied import fits_in

@@ -18,7 +18,7 @@ from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import DataError, ModelError, ReplicateWarning, _warn
 
 Job = tuple[int, tuple[Any, ...], np.random.Generator]

@@ -9,7 +9,8 @@ from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.patches import Rectangle
 
 from ipmbook._checks import listing, one_of
-from ipmbook.analysis import growth, perturbation
+from ipmbook.analysis.growth import asymptotic as growth
+from ipmbook.analysis.perturbation import sensitivity as perturbation
 from ipmbook.errors import InputWarning, _warn
 from ipmbook.model.display import brief
 from ipmbook.model.ipm import IPM, Model

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._fields import Each, Maybe, check, field, require
-from ipmbook.analysis.collapse import Collapsed
+from ipmbook.analysis.growth.collapse import Collapsed
 from ipmbook.errors import InputWarning, SurvivalWarning
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.expression import Expression, Written, as_expression

@@ -25,7 +25,7 @@ import pandas as pd
 
 import ipmbook as ipm
 from ipmbook._checks import listing, one_of, suggestion
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import DataError, ModelError
 from ipmbook.studies.scale import run
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import ipmbook as ipm
 from ipmbook._checks import one_of
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ModelError
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 import ipmbook as ipm
 from ipmbook._checks import one_of
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, DataError, IpmbookWarning, ModelError
 from ipmbook.studies.scale import run
 

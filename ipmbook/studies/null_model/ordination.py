@@ -8,7 +8,7 @@ import pandas as pd
 
 from ipmbook._checks import listing, whole
 from ipmbook._progress import progress
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, DataError
 
 

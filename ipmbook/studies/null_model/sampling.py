@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import ipmbook as ipm
 from ipmbook._checks import finite, whole
 from ipmbook._progress import progress, ticker
-from ipmbook.analysis.environment import Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.studies.null_model.plant import PRIORS, log_growth

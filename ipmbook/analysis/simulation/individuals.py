@@ -8,8 +8,8 @@ import pandas as pd
 
 from ipmbook._checks import whole
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis.fates import Fates
-from ipmbook.analysis.projection import kernels_in
+from ipmbook.analysis.growth.projection import kernels_in
+from ipmbook.analysis.simulation.yearly_fates import Fates
 from ipmbook.errors import ModelError
 from ipmbook.model.effects import correlation_name, standard_name
 from ipmbook.model.ipm import IPM, Model

@@ -14,7 +14,7 @@ import pandas as pd
 from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook._progress import progress
-from ipmbook.analysis.growth import eigenvectors, solve
+from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels, Undivided

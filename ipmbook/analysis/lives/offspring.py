@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import one_of
-from ipmbook.analysis.cohort import Cohort
-from ipmbook.analysis.lifetime import lifetime
+from ipmbook.analysis.environments.year_kinds import Models
+from ipmbook.analysis.lives.cohort import Cohort
+from ipmbook.analysis.lives.lifetime_totals import lifetime
 from ipmbook.analysis.undefined import explain
-from ipmbook.analysis.years import Models
 from ipmbook.errors import ModelError
 from ipmbook.model.branching import flow_moments
 from ipmbook.model.broods import warn_of_broods

@@ -9,9 +9,9 @@ import pandas as pd
 from ipmbook._checks import finite, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.environment import Seed, course, one_year, with_density
-from ipmbook.analysis.growth import require_model
-from ipmbook.analysis.year_effects import with_year_effects
+from ipmbook.analysis.environments.environment import Seed, course, one_year, with_density
+from ipmbook.analysis.environments.year_effects import with_year_effects
+from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.ipm import IPM, Model

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook.analysis.breeding import before_breeding
-from ipmbook.analysis.growth import require_model
-from ipmbook.analysis.years import Models, Years
+from ipmbook.analysis.environments.year_kinds import Models, Years
+from ipmbook.analysis.growth.asymptotic import require_model
+from ipmbook.analysis.lives.first_breeding import before_breeding
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing
-from ipmbook.analysis.growth import eigenvectors, solve
+from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
 from ipmbook.model.eigen import leading_root
 from ipmbook.model.frozen import Frozen

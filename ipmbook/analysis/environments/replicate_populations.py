@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis import herd as herds
-from ipmbook.analysis.ensemble import advance, require_finite
-from ipmbook.analysis.environment import as_environment, course, with_density
-from ipmbook.analysis.growth import require_model
-from ipmbook.analysis.projection import kernels_in
-from ipmbook.analysis.years import Models, Years
+from ipmbook.analysis.environments.environment import as_environment, course, with_density
+from ipmbook.analysis.environments.year_kinds import Models, Years
+from ipmbook.analysis.growth.asymptotic import require_model
+from ipmbook.analysis.growth.projection import kernels_in
+from ipmbook.analysis.growth.side_by_side import advance, require_finite
+from ipmbook.analysis.simulation import individuals as herds
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.operators import Operator

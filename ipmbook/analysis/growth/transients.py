@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook.analysis.growth import eigenvectors, solve
+from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
+from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
 from ipmbook.analysis.undefined import explain
-from ipmbook.analysis.walk import MOST_STEPS, walk
 from ipmbook.model.ipm import Model
 from ipmbook.model.operators import Dense
 from ipmbook.model.population import distribution

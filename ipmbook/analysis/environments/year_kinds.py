@@ -8,8 +8,13 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis.environment import Environment, as_environment, one_year, variables_for
-from ipmbook.analysis.growth import require_model
+from ipmbook.analysis.environments.environment import (
+    Environment,
+    as_environment,
+    one_year,
+    variables_for,
+)
+from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels

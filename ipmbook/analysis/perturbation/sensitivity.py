@@ -17,12 +17,12 @@ import pandas as pd
 
 from ipmbook._checks import one_of
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis import gradients
-from ipmbook.analysis.classes import By, sum_by
-from ipmbook.analysis.density import Equilibrium
-from ipmbook.analysis.gradients import Batch
-from ipmbook.analysis.growth import eigenvectors, solve
-from ipmbook.analysis.stochastic import StochasticGrowth
+from ipmbook.analysis.density.equilibria import Equilibrium
+from ipmbook.analysis.environments.stochastic import StochasticGrowth
+from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
+from ipmbook.analysis.perturbation import gradients
+from ipmbook.analysis.perturbation.class_sums import By, sum_by
+from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.operators import Operator

@@ -13,13 +13,13 @@ import pandas as pd
 from ipmbook._checks import one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.cohort import Cohort
-from ipmbook.analysis.comparative import MEASURES, Comparative
-from ipmbook.analysis.growth import overlap
-from ipmbook.analysis.lifetime import Lifetime, lifetime
+from ipmbook.analysis.environments.year_kinds import Models
+from ipmbook.analysis.growth.asymptotic import overlap
+from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
+from ipmbook.analysis.lives.cohort import Cohort
+from ipmbook.analysis.lives.comparative import MEASURES, Comparative
+from ipmbook.analysis.lives.lifetime_totals import Lifetime, lifetime
 from ipmbook.analysis.undefined import explain
-from ipmbook.analysis.walk import MOST_STEPS, walk
-from ipmbook.analysis.years import Models
 from ipmbook.errors import ModelError
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.operators import Operator

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook.analysis.cohort import Cohort
-from ipmbook.analysis.lifetime import Lifetime, lifetime
-from ipmbook.analysis.walk import MOST_STEPS, walk
+from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
+from ipmbook.analysis.lives.cohort import Cohort
+from ipmbook.analysis.lives.lifetime_totals import Lifetime, lifetime
 
 _NO_GROWTH = "the growth rate is 0"
 _NO_MATURITY = "no path leads from the start to breeding, or life is endless"

@@ -12,7 +12,7 @@ import pandas as pd
 import scipy.special
 
 from ipmbook._checks import finite, listing, suggestion
-from ipmbook.analysis.growth import growth_rate
+from ipmbook.analysis.growth.asymptotic import growth_rate
 from ipmbook.errors import ModelError
 from ipmbook.model.effects import sd_name, short_label
 from ipmbook.model.ipm import IPM

@@ -8,11 +8,11 @@ import pandas as pd
 from ipmbook._checks import whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.census_table import census_rows, without_copies
-from ipmbook.analysis.environment import Seed, one_year, with_density
-from ipmbook.analysis.herd import as_ipm, founders, joined, step
-from ipmbook.analysis.projection import check_first_year, yearly_variables
-from ipmbook.analysis.year_effects import with_year_effects
+from ipmbook.analysis.environments.environment import Seed, one_year, with_density
+from ipmbook.analysis.environments.year_effects import with_year_effects
+from ipmbook.analysis.growth.projection import check_first_year, yearly_variables
+from ipmbook.analysis.simulation.census_table import census_rows, without_copies
+from ipmbook.analysis.simulation.individuals import as_ipm, founders, joined, step
 from ipmbook.model.ipm import Model
 from ipmbook.model.matrix import MatrixModel
 

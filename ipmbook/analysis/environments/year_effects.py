@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from ipmbook._checks import listing, one_of
-from ipmbook.analysis.environment import Environment, as_environment
+from ipmbook.analysis.environments.environment import Environment, as_environment
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM
 from ipmbook.model.yearly import open_year_group

@@ -10,8 +10,8 @@ from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import listing, suggestion, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.density import NoEquilibrium, equilibrium, require_density
-from ipmbook.analysis.ensemble import advance
+from ipmbook.analysis.density.equilibria import NoEquilibrium, equilibrium, require_density
+from ipmbook.analysis.growth.side_by_side import advance
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import numbers_by_state

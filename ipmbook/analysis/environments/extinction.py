@@ -11,12 +11,12 @@ import scipy.special
 from ipmbook._checks import central_limits, finite, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
-from ipmbook.analysis.ensemble import pieces
-from ipmbook.analysis.environment import Environment, Seed, with_density
-from ipmbook.analysis.futures import Expected, Futures, Individuals
-from ipmbook.analysis.projection import check_first_year
-from ipmbook.analysis.year_effects import require_variation, with_year_effects
-from ipmbook.analysis.years import Models
+from ipmbook.analysis.environments.environment import Environment, Seed, with_density
+from ipmbook.analysis.environments.replicate_populations import Expected, Futures, Individuals
+from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
+from ipmbook.analysis.environments.year_kinds import Models
+from ipmbook.analysis.growth.projection import check_first_year
+from ipmbook.analysis.growth.side_by_side import pieces
 from ipmbook.errors import ModelError
 from ipmbook.model.eigen import Perron
 from ipmbook.model.ipm import IPM, Model

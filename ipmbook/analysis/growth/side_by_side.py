@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ipmbook.analysis.environment import with_density
+from ipmbook.analysis.environments.environment import with_density
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM
 

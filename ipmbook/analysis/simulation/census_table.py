@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook.analysis.environment import with_effects_shown
-from ipmbook.analysis.herd import Herd, Year
+from ipmbook.analysis.environments.environment import with_effects_shown
+from ipmbook.analysis.simulation.individuals import Herd, Year
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
 from ipmbook.model.ipm import IPM

@@ -15,9 +15,9 @@ import pandas as pd
 
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.analysis.environment import one_year, variables_for, with_effects_shown
-from ipmbook.analysis.gradients import Batch
-from ipmbook.analysis.years import Years
+from ipmbook.analysis.environments.environment import one_year, variables_for, with_effects_shown
+from ipmbook.analysis.environments.year_kinds import Years
+from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
 from ipmbook.model.cycle import CycleInputs, Key
 from ipmbook.model.ipm import IPM, Model

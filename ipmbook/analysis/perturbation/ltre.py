@@ -17,9 +17,9 @@ import pandas as pd
 
 from ipmbook._checks import one_of, whole
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis.classes import By, sum_by
-from ipmbook.analysis.growth import eigenvectors, growth_rate
-from ipmbook.analysis.years import Years
+from ipmbook.analysis.environments.year_kinds import Years
+from ipmbook.analysis.growth.asymptotic import eigenvectors, growth_rate
+from ipmbook.analysis.perturbation.class_sums import By, sum_by
 from ipmbook.errors import ModelError
 from ipmbook.formula.factors import positions
 from ipmbook.model.cycle import Key, Values

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
-from ipmbook.analysis.growth import stable_structure
+from ipmbook.analysis.growth.asymptotic import stable_structure
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
 from ipmbook.model.ipm import IPM, Model

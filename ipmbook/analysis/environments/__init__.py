@@ -1,0 +1,1 @@
+"""Random years: environments, stochastic growth and extinction."""

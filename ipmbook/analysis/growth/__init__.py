@@ -1,0 +1,1 @@
+"""Growth in a constant environment: its rate and structure, projections and transients."""

@@ -1,0 +1,1 @@
+"""Individual lives: life histories, life tables and lifetime reproduction."""

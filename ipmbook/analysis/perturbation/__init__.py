@@ -1,0 +1,1 @@
+"""What a change does to growth: sensitivities, LTREs, transfer functions and quality."""

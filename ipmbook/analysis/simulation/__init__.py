@@ -1,0 +1,1 @@
+"""Individuals, simulated one by one."""
