@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ipmbook.census.long import check, from_long, summary
 from ipmbook.census.wide import from_wide
-from ipmbook.io.cache import bundled
+from ipmbook.io.folders import bundled
 
 __all__ = ["check", "from_long", "from_wide", "summary", "template"]
 

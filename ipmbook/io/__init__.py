@@ -1,1 +1,1 @@
-"""Files: the data cache, readers for the real data, and their synthetic stand-ins."""
+"""Users' files: censuses, and databases of matrices."""

@@ -18,9 +18,9 @@ import pandas as pd
 
 from ipmbook._progress import notice
 from ipmbook.errors import DataError
-from ipmbook.io import cache
 from ipmbook.io.database import MatrixDatabase
 from ipmbook.io.entry import PARTS, Entry
+from ipmbook.io.folders import user_cache
 from ipmbook.io.plain_matrices import as_database
 from ipmbook.io.r_objects import read_r
 
@@ -97,7 +97,7 @@ def _parse(contents: bytes, path: Path) -> Parsed:
 
 
 def _cached(contents: bytes, path: Path) -> Parsed:
-    file = cache.user_cache() / f"matrices-2-{hashlib.sha256(contents).hexdigest()}.npz"
+    file = user_cache() / f"matrices-2-{hashlib.sha256(contents).hexdigest()}.npz"
     failures = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
     with contextlib.suppress(*failures), file.open("rb") as stream, np.load(stream) as saved:
         return json.loads(saved["described"].tobytes()), saved["entries"]

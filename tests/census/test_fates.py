@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 import ipmbook as ipm
 from ipmbook.census import from_long, from_wide, summary
 from ipmbook.errors import DataError, InputWarning
-from ipmbook.io import cache
 from tests import models
 
 NAN = np.nan
@@ -187,7 +186,7 @@ def test_a_clean_census_is_silent_and_right_in_any_order(seed, plots, founders):
 
 
 def test_the_spring_pea(real):
-    plants = ipm.read_census(cache.folder() / "lathyrus.rda")
+    plants = ipm.read_census(ipm.datasets.folder() / "lathyrus.rda")
     marks = {"dead": "Dead", "dormant": "Dormant", "lost": "Missing"}
     found = from_wide(plants, "Volume", id=["SUBPLOT", "GENET"], **marks)
     measured = found.dropna(subset="Volume").query("year < 1991").survived
@@ -199,7 +198,7 @@ def test_the_spring_pea(real):
 
 
 def test_the_columbine(real):
-    plants = ipm.read_census(cache.folder() / "aq.census.rda")
+    plants = ipm.read_census(ipm.datasets.folder() / "aq.census.rda")
     options = {"id": ["plot", "plant"], "dead": {"status": "dead"}}
     assert from_long(plants, "leaf", **options).survived.mean() == pytest.approx(0.498, abs=5e-4)
     assert from_long(plants, "leaf", missed="unknown", **options).survived.mean() == 799 / 1624

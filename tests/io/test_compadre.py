@@ -7,7 +7,7 @@ import pytest
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, ModelError, ReadWarning, UndefinedWarning
-from ipmbook.io import cache, compadre
+from ipmbook.io import compadre
 from ipmbook.io.entry import Entry
 from tests import models
 
@@ -16,7 +16,7 @@ FILES = Path(__file__).with_name("files")
 
 @pytest.fixture
 def own_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "user_cache", lambda: tmp_path / "cache")
+    monkeypatch.setattr(compadre, "user_cache", lambda: tmp_path / "cache")
     return tmp_path / "cache"
 
 
@@ -216,7 +216,7 @@ def test_parts_that_do_not_add_up_are_flagged():
 
 @pytest.mark.slow
 def test_every_growth_rate_of_version_6_is_that_of_matA_or_has_a_note(real):
-    database = ipm.read_compadre(cache.folder() / "COMPADRE_v.6.23.5.0.RData")
+    database = ipm.read_compadre(ipm.datasets.folder() / "COMPADRE_v.6.23.5.0.RData")
     with pytest.warns(UndefinedWarning, match="of 8994 models have a note"):
         table = database.map(ipm.growth_rate)
     for row, (rate, note) in table.iterrows():

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import ipmbook as ipm
+from ipmbook.datasets import birds
 from ipmbook.errors import DataError, InputWarning, ModelError
 from ipmbook.fit.bayes.builder import Builder
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.specification import specify
-from ipmbook.io import birds
 
 BY_AGE = {"survival": ("~ I(age > 0)", "bernoulli"), "recapture": ("~ I(age > 1)", "bernoulli")}
 HISTORIES = pd.DataFrame(

@@ -5,8 +5,8 @@ import threading
 import pytest
 
 from ipmbook import datasets
+from ipmbook.datasets import downloads
 from ipmbook.errors import DataError
-from ipmbook.io import cache
 
 BODY = b"0123456789" * 5000
 
@@ -30,7 +30,7 @@ def server(tmp_path, monkeypatch):
     server.requests, server.url = [], f"http://127.0.0.1:{server.server_port}"
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     entry = {"url": f"{server.url}/home/a.csv", "sha256": hashlib.sha256(BODY).hexdigest()}
-    monkeypatch.setattr(cache, "registry", lambda: {"a.csv": entry})
+    monkeypatch.setattr(downloads, "registry", lambda: {"a.csv": entry})
     monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     yield server
@@ -61,7 +61,7 @@ def test_a_changed_file_in_the_users_folder_is_never_overwritten(server, tmp_pat
 
 def test_a_damaged_file_in_the_cache_is_replaced(server, tmp_path, monkeypatch):
     monkeypatch.delenv("IPMBOOK_DATA")
-    monkeypatch.setattr(cache, "user_cache", lambda: tmp_path)
+    monkeypatch.setattr(downloads, "user_cache", lambda: tmp_path)
     (tmp_path / "a.csv").write_bytes(b"damaged")
     assert datasets.download()[0].read_bytes() == BODY
 

@@ -21,12 +21,12 @@ from typing import Any
 import pandas as pd
 
 from ipmbook._checks import one_of
+from ipmbook.datasets import birds, downloads, plants, soay_files, stand_ins
+from ipmbook.datasets.downloads import download, folder
 from ipmbook.errors import DataError, SyntheticDataWarning, _warn
-from ipmbook.io import birds, cache, plants, stand_ins
-from ipmbook.io import soay as readers
-from ipmbook.io.cache import download, folder
 from ipmbook.io.compadre import read_compadre
 from ipmbook.io.database import MatrixDatabase
+from ipmbook.io.folders import bundled
 
 __all__ = [
     "available",
@@ -48,14 +48,14 @@ __all__ = [
     "swallow_recaptures",
 ]
 
-_SOAY = "Soay_data.rda", functools.cache(readers.read_soay), functools.cache(stand_ins.soay)
+_SOAY = "Soay_data.rda", functools.cache(soay_files.read_soay), functools.cache(stand_ins.soay)
 _SWALLOWS = "swallow.rda", birds.read_swallows, birds.swallows
 _DATASETS: dict[str, tuple[str, Callable[[Path], Any], Callable[[int], Any]]] = {
-    "sheep": ("SHEEP.csv", readers.read_sheep, stand_ins.sheep),
+    "sheep": ("SHEEP.csv", soay_files.read_sheep, stand_ins.sheep),
     "soay": _SOAY,
     "soay_lambs": _SOAY,
     "soay_counts": _SOAY,
-    "nao": ("nao.dat", readers.read_nao, stand_ins.nao),
+    "nao": ("nao.dat", soay_files.read_nao, stand_ins.nao),
     "swallow_broods": _SWALLOWS,
     "swallow_counts": _SWALLOWS,
     "swallow_recaptures": _SWALLOWS,
@@ -77,7 +77,7 @@ def _absent(file: str) -> str:
 def _find(file: str, source: str) -> Path | None:
     """The real file, or None if a stand-in is to be used."""
     one_of(source, ["auto", "real", "synthetic"], "source")
-    path = None if source == "synthetic" else cache.find(file)
+    path = None if source == "synthetic" else downloads.find(file)
     if path is None and source != "synthetic":
         if source == "real":
             raise DataError(_absent(file))
@@ -176,7 +176,7 @@ def file(name: str, source: str = "auto", seed: int = 1) -> Path:
 
 def compadre() -> MatrixDatabase:
     """Version 4.0.1 of the COMPADRE Plant Matrix Database. It has no stand-in."""
-    if (path := cache.find(_COMPADRE)) is None:
+    if (path := downloads.find(_COMPADRE)) is None:
         raise DataError(_absent(_COMPADRE))
     return read_compadre(path)
 
@@ -192,13 +192,13 @@ def published(name: str) -> pd.DataFrame:
     ``"rolph_lives"``   Table 4.4 of Rolph (2021)
     ==================  ==================================================================
     """
-    tables = {path.stem: path for path in sorted(cache.bundled("published").glob("*.csv"))}
+    tables = {path.stem: path for path in sorted(bundled("published").glob("*.csv"))}
     return pd.read_csv(tables[one_of(name, tables, "A published table")])
 
 
 def sources() -> pd.DataFrame:
     """Each real file's address, checksum, credit, and the licence of the repository it is in."""
-    return pd.DataFrame.from_dict(cache.registry(), "index").rename_axis("file")
+    return pd.DataFrame.from_dict(downloads.registry(), "index").rename_axis("file")
 
 
 def stand_in_parameters() -> pd.DataFrame:
@@ -214,7 +214,7 @@ class _Source(str):
     def _repr_html_(self) -> str:
         if self == "real":
             kind, title = "tip", "This page ran on the real data"
-            text = "; ".join(f"{f}: {cache.registry()[f]['credit']}" for f in self.files) + "."
+            text = "; ".join(f"{f}: {downloads.registry()[f]['credit']}" for f in self.files) + "."
         else:
             kind, title = "warning", "This page ran on synthetic data"
             text = (
@@ -234,6 +234,6 @@ def available(*names: str) -> str:
     notebook it shows as a notice of which it is.
     """
     files = [_FILES[one_of(name, _FILES, "A dataset")] for name in names or _FILES]
-    source = _Source("real" if all(map(cache.find, files)) else "synthetic")
+    source = _Source("real" if all(map(downloads.find, files)) else "synthetic")
     source.files = list(dict.fromkeys(files))
     return source

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ipmbook.io.soay import soay_tables
+from ipmbook.datasets.soay_files import soay_tables
 
 # Survival, breeding, twinning and weaning are on the logit scale; growth and lamb_size are log kg.
 # "crowding" multiplies (N - 280) / 70 and "old" each year of age past 6. "year" and "individual"

@@ -8,26 +8,15 @@ import tomllib
 from collections.abc import Sequence
 from pathlib import Path
 
-import platformdirs
-
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError
-
-
-def bundled(name: str) -> Path:
-    """A file of the repository's ``data`` folder, which a wheel carries beside this module."""
-    installed = Path(__file__).with_name("data")
-    return (installed if installed.is_dir() else Path(__file__).parents[2] / "data") / name
+from ipmbook.io.folders import bundled, user_cache
 
 
 @functools.cache
 def registry() -> dict[str, dict[str, str]]:
     """Each file's address, checksum, credit and licence."""
     return tomllib.loads(bundled("registry.toml").read_text(encoding="utf-8"))
-
-
-def user_cache() -> Path:
-    return platformdirs.user_cache_path("ipmbook")
 
 
 def folder() -> Path:
