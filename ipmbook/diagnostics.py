@@ -14,12 +14,12 @@ import pandas as pd
 import scipy.special
 
 from ipmbook._checks import finite
+from ipmbook._frozen import Frozen
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.analysis.growth.convergence import convergence
 from ipmbook.errors import IpmbookWarning, ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.varied import fits_in
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 
 _SIGNIFICANT = 0.001

@@ -10,13 +10,13 @@ import scipy.special
 
 from ipmbook._batch import Said, held_warnings, result_name, warn_once
 from ipmbook._checks import central_limits, listing, one_of, whole
+from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress, ticker
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.resampling import Individuals
 from ipmbook.fit.varied import Varied, parameters_in
-from ipmbook.model.frozen import Frozen
 from ipmbook.replicates import replicate
 
 _STEP = 1e-3  # in standard errors

@@ -21,9 +21,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.operators import Operator
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Spread, Values
 from ipmbook.model.mesh_rates import LEAST_WEIGHT, MOST_SURVIVAL
-from ipmbook.model.operators import Operator, block_operator
 from ipmbook.model.rates import Value
 
 Parameters = Mapping[str, Array]

@@ -8,10 +8,10 @@ import pandas as pd
 import scipy.special
 
 from ipmbook.errors import DataError, ModelError
+from ipmbook.families.continuous import Normal
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records, read_records
 from ipmbook.model.effects import covariance_parameters, sd_name
-from ipmbook.model.families.continuous import Normal
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
 from ipmbook.model.tables import Table, as_table

@@ -10,11 +10,11 @@ import scipy.linalg
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.families import Family
 from ipmbook.formula import evaluation
 from ipmbook.formula.design import Design, term_name
 from ipmbook.formula.factors import Columns, Factor, rows_with_values
 from ipmbook.formula.terms import Formula, for_table, parse_formula
-from ipmbook.model.families import Family
 from ipmbook.model.tables import Table, as_table, column
 
 _FEW_COLUMNS = 50

@@ -7,13 +7,13 @@ import numpy as np
 
 from ipmbook._checks import named, one_of
 from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.families import NORMAL, OF_RATES, OF_TRANSITIONS, family_named
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.general import fit_fixed_terms, warn_of_limit
 from ipmbook.fit.glm import fit_glm
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula.response import Response
-from ipmbook.model.families import NORMAL, OF_RATES, OF_TRANSITIONS, family_named
 from ipmbook.model.rates import trait_name
 from ipmbook.model.tables import Table
 

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ipmbook.families import Family
 from ipmbook.fit.arrow import Arrow
 from ipmbook.fit.estimates import Estimates, square_root
 from ipmbook.fit.layout import Layout
 from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import positions
-from ipmbook.model.families import Family
 
 _ROWS = 2000  # at a time, in a confidence band
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ipmbook._batch import result_name
 from ipmbook._checks import listing
+from ipmbook._frozen import Frozen
 from ipmbook._progress import progress
 from ipmbook.errors import (
     ConvergenceError,
@@ -20,7 +21,6 @@ from ipmbook.errors import (
     _warn,
 )
 from ipmbook.io.entry import FLAGS, PARTS, Entry, mean_of
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.tables import require_column
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipmbook.errors import ReadWarning, _warn
-from ipmbook.model.eigen import class_radii, reachable
+from ipmbook.linalg.eigen import class_radii, reachable
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.mesh_rates import MOST_SURVIVAL
 

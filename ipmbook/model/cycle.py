@@ -23,10 +23,10 @@ from ipmbook.formula.grammar import Constant, variables_in
 from ipmbook.formula.response import is_next_of
 from ipmbook.formula.terms import BUILT_IN
 from ipmbook.linalg.arrays import Array, namespace
+from ipmbook.model.blocks import Block
 from ipmbook.model.discretise import bin_probabilities
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.expression import Term, Written, rates_in, weight
-from ipmbook.model.operators import Block
 from ipmbook.model.predictor import Inputs
 from ipmbook.model.rates import Part, Value
 from ipmbook.model.readings import read_outcomes

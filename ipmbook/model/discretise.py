@@ -15,8 +15,8 @@ Sums are taken in log space, so a mean far outside the limits still gives a dist
 import numpy as np
 import scipy.special
 
+from ipmbook.families import NORMAL, Family
 from ipmbook.linalg.arrays import Array, namespace, special
-from ipmbook.model.families import NORMAL, Family
 from ipmbook.model.rates import Value
 from ipmbook.model.trait import Trait
 from ipmbook.model.transformed import Transformed

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ipmbook._checks import finite
+from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import Array
-from ipmbook.model.frozen import Frozen
 
 if TYPE_CHECKING:
     from ipmbook.model.rates import Part

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, one_of, suggestion
+from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
 from ipmbook.formula.evaluation import Variables
 from ipmbook.linalg.arrays import read_only
@@ -23,7 +24,6 @@ from ipmbook.model.assembly import assemble
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.effects import check_correlations
 from ipmbook.model.expression import Expression
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel

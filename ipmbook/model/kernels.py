@@ -5,9 +5,10 @@ from functools import cached_property
 import numpy as np
 
 from ipmbook.errors import ModelError
-from ipmbook.model.eigen import Perron
+from ipmbook.linalg.eigen import Perron
+from ipmbook.linalg.operators import Operator
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.mesh_rates import MeshRates, warn_of_eviction
-from ipmbook.model.operators import Operator, block_operator
 
 
 class Kernels:

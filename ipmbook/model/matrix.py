@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
+from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
-from ipmbook.model.frozen import Frozen
+from ipmbook.linalg.operators import Dense
 from ipmbook.model.kernels import Kernels, Undivided, undivided
 from ipmbook.model.mesh_rates import warn_of_survival
-from ipmbook.model.operators import Dense
 from ipmbook.model.states import describe_state
 from ipmbook.model.tables import in_order_of
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
+from ipmbook.families.continuous import Beta
 from ipmbook.formula.evaluation import Variables
 from ipmbook.model import discretise
 from ipmbook.model.cycle import LifeCycle, Values
-from ipmbook.model.families.continuous import Beta
 from ipmbook.model.states import YEAR, describe_state
 
 # With an sd of 0.6 bins, the midpoint rule's total is off by up to 0.2%; with 0.5, by 1.4%.

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, named, one_of, suggestion
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.families import OF_RATES, OF_TRANSITIONS, Family, family_named
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import rows_with_values
 from ipmbook.formula.response import Response
@@ -20,7 +21,6 @@ from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model import display
 from ipmbook.model.effects import sd_name
 from ipmbook.model.expression import Expression, Term
-from ipmbook.model.families import OF_RATES, OF_TRANSITIONS, Family, family_named
 from ipmbook.model.predictor import (
     Inputs,
     LinearPredictor,

@@ -8,11 +8,11 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.families import Family
 from ipmbook.formula.design import Design
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
 from ipmbook.model.effects import covariance_parameters, sd_name
-from ipmbook.model.families import Family
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor, RandomEffect
 
 Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | np.ndarray

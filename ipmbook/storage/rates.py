@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._fields import Each, Maybe, check, field, require
+from ipmbook.families import OF_RATES, OF_TRANSITIONS, family_named
 from ipmbook.fit.estimates import Estimates, square_root
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.records import Records
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
 from ipmbook.model.effects import sd_name
-from ipmbook.model.families import OF_RATES, OF_TRANSITIONS, family_named
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
 from ipmbook.storage import terms

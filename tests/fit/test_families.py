@@ -14,7 +14,7 @@ from ipmbook.fit.components import components
 from ipmbook.fit.general import fit_fixed_terms
 from ipmbook.fit.general_laplace import GeneralLaplace
 from ipmbook.fit.layout import Layout
-from tests.model.test_families import beta, skewed
+from tests.families.test_distributions import beta, skewed
 
 LAWS = {
     "student_t": (lambda eta: stats.t(4, eta, 0.3), {"y.sd": 0.3, "y.df": 4}),

@@ -11,12 +11,12 @@ from scipy.stats import multivariate_normal
 
 import ipmbook as ipm
 from ipmbook.errors import ConvergenceError, DataError, FitWarning, SeparationError
+from ipmbook.families import family_named
 from ipmbook.fit import descent
 from ipmbook.fit.components import components
 from ipmbook.fit.laplace import Laplace
 from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import read_records
-from ipmbook.model.families import family_named
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing
+from ipmbook._frozen import Frozen
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
-from ipmbook.model.eigen import leading_root
-from ipmbook.model.frozen import Frozen
+from ipmbook.linalg.eigen import leading_root
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import IPM
-from ipmbook.model.operators import Operator
 
 _GRID = np.log(10) * np.linspace(-3, 12, 61)  # of log N
 _STEP = 1e-5

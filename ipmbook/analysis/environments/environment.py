@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion, whole
+from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import Table, as_table, column, in_order_of, with_index_as_column
 from ipmbook.model.yearly import warn_of_fixed_columns, warn_of_year_effects

@@ -18,7 +18,7 @@ from ipmbook.analysis.environments.year_kinds import Models
 from ipmbook.analysis.growth.projection import check_first_year
 from ipmbook.analysis.growth.side_by_side import pieces
 from ipmbook.errors import ModelError
-from ipmbook.model.eigen import Perron
+from ipmbook.linalg.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.yearly import open_year_group, warn_of_year_effects

@@ -19,11 +19,11 @@ from ipmbook.analysis.environments.environment import one_year, variables_for, w
 from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.cycle import CycleInputs, Key
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.mesh_rates import warn_of_eviction
-from ipmbook.model.operators import Operator
 from ipmbook.model.predictor import addends
 
 Pairs = Iterator[tuple[Operator, np.ndarray, np.ndarray]]

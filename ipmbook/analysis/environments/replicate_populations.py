@@ -13,8 +13,8 @@ from ipmbook.analysis.growth.projection import kernels_in
 from ipmbook.analysis.growth.side_by_side import advance, require_finite
 from ipmbook.analysis.simulation import individuals as herds
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.operators import Operator
 
 _MOST_KINDS = 64  # A table with more rows is not worth building a kernel for each in advance.
 _SAMPLED_YEARS = 32

@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import whole
+from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.environments.environment import Environment, Seed, as_environment
 from ipmbook.analysis.environments.long_run import DrawnRun, Run, SelectedRun
 from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models, Years
 from ipmbook.analysis.growth.asymptotic import require_model
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 
 _BATCHES = 30

@@ -16,10 +16,10 @@ from ipmbook.analysis.environments.environment import (
 )
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.mesh_rates import warn_of_eviction
-from ipmbook.model.operators import Operator
 
 Models = Model | Sequence[Model]
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
-from ipmbook.model.eigen import Perron
+from ipmbook.linalg.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ipmbook.model.operators import Dense, Operator
+from ipmbook.linalg.operators import Dense, Operator
 
 MOST_STEPS = 2**17
 _SMALL = 64  # Up to this many states, squaring the matrix is quicker than stepping.

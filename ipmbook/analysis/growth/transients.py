@@ -13,8 +13,8 @@ import pandas as pd
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
 from ipmbook.analysis.undefined import explain
+from ipmbook.linalg.operators import Dense
 from ipmbook.model.ipm import Model
-from ipmbook.model.operators import Dense
 from ipmbook.model.population import distribution
 
 _KEYS = [

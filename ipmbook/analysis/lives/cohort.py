@@ -14,9 +14,9 @@ from ipmbook.analysis.environments.year_kinds import Models, Years
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.analysis.lives.first_breeding import before_breeding
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels
-from ipmbook.model.operators import Operator
 from ipmbook.model.population import distribution
 from ipmbook.model.states import trait_level
 

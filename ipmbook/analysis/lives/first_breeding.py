@@ -7,11 +7,11 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.cycle import means, on_grid
 from ipmbook.model.expression import Difference, Expression, Term, as_expression, weight
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels, MeshKernels
-from ipmbook.model.operators import Dense, Operator
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.rates import Value
 

@@ -21,8 +21,8 @@ from ipmbook.analysis.lives.comparative import MEASURES, Comparative
 from ipmbook.analysis.lives.lifetime_totals import Lifetime, lifetime
 from ipmbook.analysis.undefined import explain
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.kernels import Kernels
-from ipmbook.model.operators import Operator
 from ipmbook.model.states import describe_state
 
 _WHY_UNDEFINED = MEASURES | {

@@ -14,8 +14,8 @@ from scipy.linalg.lapack import dgetrs
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError
-from ipmbook.model.eigen import Perron, class_radii
-from ipmbook.model.operators import Dense, Operator
+from ipmbook.linalg.eigen import Perron, class_radii
+from ipmbook.linalg.operators import Dense, Operator
 
 _IMMORTAL = 1 - 1e-11
 

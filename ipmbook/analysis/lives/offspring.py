@@ -16,12 +16,12 @@ from ipmbook.analysis.lives.cohort import Cohort
 from ipmbook.analysis.lives.lifetime_totals import lifetime
 from ipmbook.analysis.undefined import explain
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.branching import flow_moments
 from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.cycle import on_grid
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import Kernels, MeshKernels
-from ipmbook.model.operators import Operator
 from ipmbook.model.parameters import copulas
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.operators import block_operator
 
 
 class Batch(NamedTuple):

@@ -22,10 +22,11 @@ from ipmbook.analysis.growth.asymptotic import eigenvectors, growth_rate
 from ipmbook.analysis.perturbation.class_sums import By, sum_by
 from ipmbook.errors import ModelError
 from ipmbook.formula.factors import positions
+from ipmbook.linalg.eigen import Perron
+from ipmbook.linalg.operators import Dense, Operator
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, Values
-from ipmbook.model.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.operators import Dense, Operator, block_operator
 from ipmbook.model.rates import Value
 
 _STEP = 1e-5

@@ -24,8 +24,8 @@ from ipmbook.analysis.perturbation import gradients
 from ipmbook.analysis.perturbation.class_sums import By, sum_by
 from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.operators import Operator
 
 
 def sensitivity(

@@ -16,9 +16,9 @@ from ipmbook._checks import finite, listing, suggestion
 from ipmbook._progress import progress
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import DENSE_STATES, Operator
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels, Undivided
-from ipmbook.model.operators import DENSE_STATES, Operator
 from ipmbook.model.population import distribution, numbers_by_state
 
 Changed = Callable[[float], Kernels]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError, ModelError
+from ipmbook.families import BERNOULLI, NORMAL
 from ipmbook.fit.bayes.forms import Form, curve_name
 from ipmbook.fit.bayes.likelihood import Copula, Joint
 from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
@@ -24,7 +25,6 @@ from ipmbook.formula.design import Design
 from ipmbook.formula.factors import levels_in, positions
 from ipmbook.formula.response import Response
 from ipmbook.model.effects import correlation_name, sd_name, short_label
-from ipmbook.model.families import BERNOULLI, NORMAL
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 
 

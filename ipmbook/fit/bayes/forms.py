@@ -9,10 +9,10 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
+from ipmbook.families import Family
 from ipmbook.formula.design import Design
 from ipmbook.formula.response import Response
 from ipmbook.model.effects import sd_name
-from ipmbook.model.families import Family
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 from ipmbook.model.rates import Part, Rate, Transition

@@ -16,13 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, logsumexp, ndtri
 
+from ipmbook.families import BERNOULLI, family_named
 from ipmbook.fit.bayes.regression import Prediction, Regression
 from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
 from ipmbook.fit.integrated.cjs import CormackJollySeber
 from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.effects import correlation_name
-from ipmbook.model.families import BERNOULLI, family_named
 
 
 def copula_log_probability(outcome: Array, eta: Array, residual: Array, alpha: Array) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ipmbook._batch import held_warnings, result_name, warn_once
 from ipmbook._checks import central_limits, whole
+from ipmbook._frozen import Frozen
 from ipmbook._progress import progress
 from ipmbook.errors import FitWarning, ModelError, _warn
 from ipmbook.fit.bayes import storage
@@ -19,7 +20,6 @@ from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
 from ipmbook.fit.scenario import Scenario
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.families import Family
 from ipmbook.fit.bayes.rough import rough_fit
 from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
-from ipmbook.model.families import Family
 
 COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
 UNOBSERVED_SD = 2.0  # the same, for a rate that has no outcomes of its own

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ipmbook.families import NORMAL
 from ipmbook.fit.bayes.unknowns import STATIC, Values, coefficients_name
 from ipmbook.linalg.arrays import Array
-from ipmbook.model.families import NORMAL
 
 
 class Prediction(NamedTuple):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ipmbook.families import Family
 from ipmbook.fit.records import Records
-from ipmbook.model.families import Family
 
 
 def rough_fit(

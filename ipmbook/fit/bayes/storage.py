@@ -28,6 +28,7 @@ import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
 from ipmbook.errors import DataError
+from ipmbook.families import CANONICAL, family_named
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.records import spread_design
@@ -36,7 +37,6 @@ from ipmbook.formula.factors import Factor, warn_of_precedence
 from ipmbook.formula.response import Response
 from ipmbook.formula.spline import SplineBasis
 from ipmbook.formula.terms import parse_formula
-from ipmbook.model.families import CANONICAL, family_named
 from ipmbook.model.predictor import Curve, RandomEffect
 
 FORMAT = 2

@@ -17,9 +17,9 @@ from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import Factor
 from ipmbook.linalg.arrays import Array
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, LifeCycle, Values
 from ipmbook.model.ipm import IPM
-from ipmbook.model.operators import block_operator
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.states import YEAR, along
 

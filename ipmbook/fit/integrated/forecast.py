@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import central_limits, listing, one_of
+from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.states import StateSpace
 
 

@@ -14,11 +14,11 @@ from ipmbook.fit.bayes.forms import Form, with_blanks
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.linked import link, rate_values
 from ipmbook.fit.integrated.yearly import WHAT, model_variables, read_environment
+from ipmbook.model.blocks import block_operator
 from ipmbook.model.branching import branching_covariance, draw_numbers
 from ipmbook.model.cycle import Key, Spread, Values
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.ipm import IPM
-from ipmbook.model.operators import block_operator
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.rates import Value
 from ipmbook.model.states import YEAR, along

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, named, suggestion, whole
+from ipmbook._frozen import Frozen
 from ipmbook._tags import warn_of_lookalikes
 from ipmbook._words import fate_columns
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
@@ -19,7 +20,6 @@ from ipmbook.fit.integrated.capture_tables import (
 )
 from ipmbook.fit.integrated.searches import WHAT, Searches, of_captures, of_m_array, searches_given
 from ipmbook.fit.integrated.yearly import with_environment
-from ipmbook.model.frozen import Frozen
 from ipmbook.model.tables import (
     Table,
     as_list,

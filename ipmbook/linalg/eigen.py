@@ -13,7 +13,7 @@ import scipy.linalg
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError, ModelError
-from ipmbook.model.operators import DENSE_STATES, Dense, Operator
+from ipmbook.linalg.operators import DENSE_STATES, Dense, Operator
 
 _RESIDUAL = 1e-9
 _LAST_RESORT_STATES = 2500  # A dense solution takes seconds at this size.

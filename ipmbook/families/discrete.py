@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.special
 
+from ipmbook.families.base import Family, Shape
 from ipmbook.linalg.arrays import Array, namespace, special
-from ipmbook.model.families.base import Family, Shape
 
 
 class Bernoulli(Family):

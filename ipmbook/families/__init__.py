@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from ipmbook._checks import one_of
-from ipmbook.model.families.base import Family
-from ipmbook.model.families.continuous import Beta, LogNormal, Normal, SkewNormal, StudentT
-from ipmbook.model.families.discrete import Bernoulli, NegativeBinomial, Poisson
+from ipmbook.families.base import Family
+from ipmbook.families.continuous import Beta, LogNormal, Normal, SkewNormal, StudentT
+from ipmbook.families.discrete import Bernoulli, NegativeBinomial, Poisson
 
 BERNOULLI, POISSON, NORMAL = Bernoulli(), Poisson(), Normal()
 

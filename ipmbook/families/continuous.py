@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.special
 
+from ipmbook.families.base import Family, Shape
+from ipmbook.families.integrals import incomplete_beta, owens_t
 from ipmbook.linalg.arrays import Array, namespace, special
-from ipmbook.model.families.base import Family, Shape
-from ipmbook.model.families.integrals import incomplete_beta, owens_t
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _TINY = 1e-150  # stands in for a limit of zero, where a derivative would be 0 times infinity

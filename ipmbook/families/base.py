@@ -83,6 +83,6 @@ class Family(ABC):
         return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from ipmbook.model.families import family_named
+        from ipmbook.families import family_named
 
         return family_named, (self.name,)

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import ipmbook as ipm
 from ipmbook.errors import MeshWarning, ModelError
-from ipmbook.model.families import family_named
+from ipmbook.families import family_named
 
 pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 
