@@ -26,7 +26,7 @@ from ipmbook.analysis.perturbation.sensitivity import elasticity, sensitivity
 from ipmbook.analysis.perturbation.transfer import transfer_function
 from ipmbook.analysis.simulation.individual_based import simulate
 from ipmbook.diagnostics import diagnose
-from ipmbook.fit.bayes.entry import fit_joint
+from ipmbook.fit.bayes.joint import fit_joint
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.comparison import compare
 from ipmbook.fit.fitted import Fitted

@@ -1,4 +1,4 @@
-"""Immutability for the model classes."""
+"""Immutability for models and results."""
 
 from typing import Any, Self
 

@@ -120,13 +120,13 @@ class Fitted(Part):
 
     @cached_property
     def _loadings(self) -> Any:
-        from ipmbook.fit.sampling import loadings  # It needs scipy.sparse, slow to import.
+        from ipmbook.fit.uncertainty import loadings  # It needs scipy.sparse, slow to import.
 
         return loadings(self._estimates)
 
     def _moved(self, normals: np.ndarray) -> Part:
         """A plain rate, drawn from the fit's uncertainty with these standard normal values."""
-        from ipmbook.fit.sampling import moved
+        from ipmbook.fit.uncertainty import moved
 
         part = object.__new__(Transition if isinstance(self, Transition) else Rate)
         estimates = moved(self._estimates, self._family, self._loadings @ normals)
@@ -213,7 +213,7 @@ class Fitted(Part):
 
         The standard error is on the link scale, and takes variances and smoothness as known.
         """
-        from ipmbook.fit.sampling import predictor_variance
+        from ipmbook.fit.uncertainty import predictor_variance
 
         if not 0 < level < 1 or scale not in ("response", "link"):
             raise ModelError("level must be between 0 and 1, and scale 'response' or 'link'.")

@@ -8,10 +8,10 @@ import numpy as np
 from ipmbook._checks import named, one_of
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.families import NORMAL, OF_RATES, OF_TRANSITIONS, family_named
+from ipmbook.fit.engine.general import fit_fixed_terms, warn_of_limit
+from ipmbook.fit.engine.glm import fit_glm
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
-from ipmbook.fit.general import fit_fixed_terms, warn_of_limit
-from ipmbook.fit.glm import fit_glm
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula.response import Response
 from ipmbook.model.rates import trait_name
@@ -171,7 +171,9 @@ def _estimate(records: Records, method: str | None) -> Estimates:
             "method",
         )
     if records.formula.random or records.formula.smooths:
-        from ipmbook.fit.penalised import fit_penalised  # It needs scipy.sparse, slow to import.
+        from ipmbook.fit.engine.penalised import (
+            fit_penalised,  # It needs scipy.sparse, slow to import.
+        )
 
         return fit_penalised(records, method)
     if not records.fixed.names:

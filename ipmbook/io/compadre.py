@@ -19,9 +19,9 @@ import pandas as pd
 from ipmbook._progress import notice
 from ipmbook.errors import DataError
 from ipmbook.io.database import MatrixDatabase
-from ipmbook.io.entry import PARTS, Entry
 from ipmbook.io.folders import user_cache
 from ipmbook.io.plain_matrices import as_database
+from ipmbook.io.published_matrix import PARTS, Entry
 from ipmbook.io.r_objects import read_r
 
 Parsed = tuple[dict[str, Any], np.ndarray]  # what JSON can hold, and every matrix entry

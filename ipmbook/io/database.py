@@ -20,7 +20,7 @@ from ipmbook.errors import (
     UndefinedWarning,
     _warn,
 )
-from ipmbook.io.entry import FLAGS, PARTS, Entry, mean_of
+from ipmbook.io.published_matrix import FLAGS, PARTS, Entry, mean_of
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.tables import require_column
 

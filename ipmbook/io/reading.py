@@ -10,7 +10,9 @@ import pandas as pd
 
 from ipmbook._checks import listing, one_of, whole
 from ipmbook.errors import DataError, InputWarning, _warn
-from ipmbook.io import cells, layout, values
+from ipmbook.io import cells
+from ipmbook.io.header import records
+from ipmbook.io.numbers import typed
 from ipmbook.io.r_objects import Labels, read_r
 from ipmbook.model.tables import require_column
 
@@ -97,12 +99,12 @@ def read_census(
         decimal = decimal or "."
     elif contents.startswith(b"PK\x03\x04"):
         _warn_of_unused(path, "a workbook", separator=separator, encoding=encoding)
-        found = layout.records(cells.workbook_rows(contents, table, path, decimal), header, path)
+        found = records(cells.workbook_rows(contents, table, path, decimal), header, path)
     elif table is not None:
         raise DataError(f"{path} is text, and has only one table. Leave out table=.")
     else:
         rows, separator = cells.text_rows(cells.decode(contents, encoding, path), separator, path)
-        found = layout.records(rows, header, path)
+        found = records(rows, header, path)
     for name in text:
         require_column(found, name, "text=")
     codes = {str(code) for code in np.ravel(np.array(missing, object))}
@@ -112,7 +114,7 @@ def read_census(
         if code.lstrip("-").isdecimal()
         for end in [".0", ",0", ".00", ",00"]
     }
-    result = values.typed(found, decimal, separator, text, codes, path)
+    result = typed(found, decimal, separator, text, codes, path)
     for name in (x for x in factors if result[x].dtype.kind in "if"):
         known = result[name].dropna()
         if found[name].str.contains(r"\d").any() and (known % 1 == 0).all():

@@ -5,9 +5,9 @@ Nothing here changes Matplotlib's settings. For the book's look, call
 with any common colour blindness.
 """
 
+from ipmbook.plot.by_state import elasticity, kernel, structure
+from ipmbook.plot.curves import rate
 from ipmbook.plot.density import bifurcation
-from ipmbook.plot.rates import rate
-from ipmbook.plot.states import elasticity, kernel, structure
 from ipmbook.plot.style import PALETTE, STYLE
 
 __all__ = ["PALETTE", "STYLE", "bifurcation", "elasticity", "kernel", "rate", "structure"]

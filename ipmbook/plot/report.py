@@ -8,7 +8,7 @@ import scipy.special
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ipmbook.plot.rates import group_means
+from ipmbook.plot.curves import group_means
 from ipmbook.plot.style import colour, plain
 
 _MOST_POINTS = 3000

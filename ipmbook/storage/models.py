@@ -18,7 +18,7 @@ from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.rates import Part
 from ipmbook.model.trait import Trait
-from ipmbook.storage import rates
+from ipmbook.storage.parts import describe, restore
 from ipmbook.storage.values import Reader, Writer
 
 _SIGNS = {"*": operator.mul, "+": operator.add, "-": operator.sub}
@@ -127,7 +127,7 @@ class ModelWriter(Writer):
         match value:
             case Part():
                 if value not in self._places:
-                    saved = rates.describe(value, self._with_fits)
+                    saved = describe(value, self._with_fits)
                     saved["origin"] = value._origin if self._with_fits else None
                     self.parts.append(self.write(saved))
                     self._places[value] = len(self.parts) - 1
@@ -166,4 +166,4 @@ class ModelReader(Reader):
         for i, part in enumerate(parts):
             with field("rates", i):
                 saved = check(self.read(part), {"origin": Maybe(Part)})
-                restored.append(rates.restore(saved, version)._set(_origin=saved["origin"]))
+                restored.append(restore(saved, version)._set(_origin=saved["origin"]))

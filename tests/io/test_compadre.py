@@ -8,7 +8,7 @@ import pytest
 import ipmbook as ipm
 from ipmbook.errors import DataError, ModelError, ReadWarning, UndefinedWarning
 from ipmbook.io import compadre
-from ipmbook.io.entry import Entry
+from ipmbook.io.published_matrix import Entry
 from tests import models
 
 FILES = Path(__file__).with_name("files")

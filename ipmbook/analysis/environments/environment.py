@@ -13,7 +13,7 @@ from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import Table, as_table, column, in_order_of, with_index_as_column
-from ipmbook.model.yearly import warn_of_fixed_columns, warn_of_year_effects
+from ipmbook.model.year_warnings import warn_of_fixed_columns, warn_of_year_effects
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Sampler = Callable[[np.random.Generator, int], Table]

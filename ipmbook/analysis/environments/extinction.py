@@ -21,7 +21,7 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.yearly import open_year_group, warn_of_year_effects
+from ipmbook.model.year_warnings import open_year_group, warn_of_year_effects
 
 
 def _counted(model: Model, stages: str | Sequence[str] | None) -> np.ndarray:

@@ -11,7 +11,7 @@ from ipmbook.analysis.environments.year_kinds import Models, Years
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.analysis.growth.projection import kernels_in
 from ipmbook.analysis.growth.side_by_side import advance, require_finite
-from ipmbook.analysis.simulation import individuals as herds
+from ipmbook.analysis.simulation import individuals
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.ipm import IPM, Model
@@ -110,26 +110,30 @@ class Individuals:
         self, futures: Futures, starts: np.ndarray, counted: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._futures, self._rng, self._size = futures, rng, len(starts)
-        self._models = list(map(herds.as_ipm, futures.models))
+        self._models = list(map(individuals.as_ipm, futures.models))
         self._counted = counted[[here.start for here in self._models[0]._cycle.space.slices]]
         what = f"{starts.sum():,} individuals"
         fits_in_memory(80.0 * starts.sum(), what, "Leave out demographic=True for so many.")
-        each = [herds.in_states(self._models[0], counts, rng) for counts in starts]
-        self._herd = herds.joined(each) | {"run": np.repeat(np.arange(len(starts)), starts.sum(1))}
+        each = [individuals.in_states(self._models[0], counts, rng) for counts in starts]
+        self._herd = individuals.joined(each) | {
+            "run": np.repeat(np.arange(len(starts)), starts.sum(1))
+        }
 
     def totals(self) -> np.ndarray:
         return np.bincount(self._herd["run"], self._counted[self._herd["stage"]], self._size)
 
     def step(self, keep: np.ndarray, rows: np.ndarray, year: int) -> None:
-        herd = herds.among(self._herd, keep[self._herd["run"]])
+        herd = individuals.among(self._herd, keep[self._herd["run"]])
         herd["run"], self._size = (keep.cumsum() - 1)[herd["run"]], len(rows)
         remedy = "Give safe=, a size at which a population counts as out of danger."
         fits_in_memory(80.0 * len(herd["run"]), f"{len(herd['run']):,} individuals", remedy)
         sizes, later = np.bincount(herd["run"], minlength=len(rows)), []
         for kind, here, variables in self._futures.at(rows, year):
-            own, model = herds.among(herd, np.isin(herd["run"], here)), self._models[kind]
+            own, model = individuals.among(herd, np.isin(herd["run"], here)), self._models[kind]
             place = here.searchsorted(own["run"])
             now = {name: x if len(x) == 1 else x[place] for name, x in variables.items()}
-            lived = herds.step(model, own, with_density(model, now, sizes[own["run"]]), self._rng)
+            lived = individuals.step(
+                model, own, with_density(model, now, sizes[own["run"]]), self._rng
+            )
             later += [lived.survivors, lived.newborns | {"run": own["run"][lived.mothers]}]
-        self._herd = herds.joined(later)
+        self._herd = individuals.joined(later)

@@ -9,7 +9,7 @@ from ipmbook._checks import listing, one_of
 from ipmbook.analysis.environments.environment import Environment, as_environment
 from ipmbook.errors import ModelError
 from ipmbook.model.ipm import IPM
-from ipmbook.model.yearly import open_year_group
+from ipmbook.model.year_warnings import open_year_group
 
 
 def with_year_effects(

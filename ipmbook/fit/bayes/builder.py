@@ -12,12 +12,12 @@ from ipmbook.errors import DataError, ModelError
 from ipmbook.families import BERNOULLI, NORMAL
 from ipmbook.fit.bayes.forms import Form, curve_name
 from ipmbook.fit.bayes.likelihood import Copula, Joint
+from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
-from ipmbook.fit.bayes.regression import Regression
 from ipmbook.fit.bayes.rough import rough_levels
 from ipmbook.fit.bayes.specification import Specification
 from ipmbook.fit.bayes.unknowns import Correlations, Levels, Smooth, Unknown, distributions
-from ipmbook.fit.components import Component, components
+from ipmbook.fit.engine.components import Component, components
 from ipmbook.fit.estimates import require_scatter
 from ipmbook.fit.integrated.attach import Attached, attach_counts, attach_recaptures
 from ipmbook.fit.records import Records

@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import erfc, logsumexp, ndtri
 
 from ipmbook.families import BERNOULLI, family_named
-from ipmbook.fit.bayes.regression import Prediction, Regression
+from ipmbook.fit.bayes.observations import Prediction, Regression
 from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
 from ipmbook.fit.integrated.cjs import CormackJollySeber
 from ipmbook.fit.integrated.state_space import StateSpaceModel

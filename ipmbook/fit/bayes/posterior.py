@@ -13,7 +13,7 @@ from ipmbook._checks import central_limits, whole
 from ipmbook._frozen import Frozen
 from ipmbook._progress import progress
 from ipmbook.errors import FitWarning, ModelError, _warn
-from ipmbook.fit.bayes import storage
+from ipmbook.fit.bayes import netcdf
 from ipmbook.fit.bayes.forms import Form, require_fitted
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
@@ -30,12 +30,12 @@ LEAST_ESS = 300
 class Posterior(Frozen):
     """Draws from the joint distribution of some rates' parameters. `fit_joint` makes one."""
 
-    _contents: storage.Contents
+    _contents: netcdf.Contents
     _forms: dict[str, Form]
     _priors: dict[str, str]  # in the order in which parameters are reported
 
     @classmethod
-    def _holding(cls, contents: storage.Contents) -> Self:
+    def _holding(cls, contents: netcdf.Contents) -> Self:
         self = object.__new__(cls)._set(
             _contents=contents, _forms=contents.forms, _priors=contents.priors
         )
@@ -249,12 +249,12 @@ class Posterior(Frozen):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF file, which ArviZ can also read. It is replaced whole or not at all."""
-        storage.save(self._contents, path)
+        netcdf.save(self._contents, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what `save` wrote. Nothing in the file is run."""
-        return cls._holding(storage.load(path))
+        return cls._holding(netcdf.load(path))
 
     def __repr__(self) -> str:
         chains, draws = self._contents.values[next(iter(self._priors))].shape

@@ -13,8 +13,8 @@ from ipmbook._checks import listing, named
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.families import BERNOULLI, CANONICAL, NORMAL, Family, family_named
 from ipmbook.fit.integrated.counts import WHAT, Counts
+from ipmbook.fit.integrated.covariates import read_environment, with_environment
 from ipmbook.fit.integrated.recaptures import Recaptures, Releases
-from ipmbook.fit.integrated.yearly import read_environment, with_environment
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula.terms import for_table, parse_formula
 from ipmbook.model.tables import as_table

@@ -10,18 +10,18 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.forms import Form, require_fitted, with_blanks
+from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.priors import Priors
-from ipmbook.fit.bayes.regression import Regression
 from ipmbook.fit.bayes.unknowns import Scalar, distributions
 from ipmbook.fit.integrated.cjs import CormackJollySeber
 from ipmbook.fit.integrated.counts import WHAT, Counts
+from ipmbook.fit.integrated.covariates import model_variables
 from ipmbook.fit.integrated.dynamics import Dynamics
 from ipmbook.fit.integrated.forward import describe_states
 from ipmbook.fit.integrated.initial import initial_unknowns
 from ipmbook.fit.integrated.recaptures import Releases
 from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.fit.integrated.tally import counted_stages, tally
-from ipmbook.fit.integrated.yearly import model_variables
 from ipmbook.fit.scenario import Scenario
 from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.ipm import IPM

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from ipmbook.fit.bayes.regression import Regression
+from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.unknowns import Values
 from ipmbook.linalg.arrays import Array
 

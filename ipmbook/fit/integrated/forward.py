@@ -11,9 +11,9 @@ from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.forms import Form, with_blanks
+from ipmbook.fit.integrated.covariates import WHAT, model_variables, read_environment
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.linked import link, rate_values
-from ipmbook.fit.integrated.yearly import WHAT, model_variables, read_environment
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.branching import branching_covariance, draw_numbers
 from ipmbook.model.cycle import Key, Spread, Values
@@ -23,7 +23,7 @@ from ipmbook.model.population import numbers_by_state
 from ipmbook.model.rates import Value
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
-from ipmbook.model.yearly import warn_of_year_effects
+from ipmbook.model.year_warnings import warn_of_year_effects
 
 
 def describe_states(model: IPM) -> list[Any]:

@@ -18,8 +18,8 @@ from ipmbook.fit.integrated.capture_tables import (
     with_unsearched,
     year_columns,
 )
+from ipmbook.fit.integrated.covariates import with_environment
 from ipmbook.fit.integrated.searches import WHAT, Searches, of_captures, of_m_array, searches_given
-from ipmbook.fit.integrated.yearly import with_environment
 from ipmbook.model.tables import (
     Table,
     as_list,

@@ -8,7 +8,7 @@ import pytest
 
 import ipmbook as ipm
 from ipmbook.errors import DataError
-from ipmbook.fit.bayes import storage
+from ipmbook.fit.bayes import netcdf
 from tests.fit.bayes import stored
 
 FOLDER = Path(__file__).parents[2] / "stored"
@@ -73,7 +73,7 @@ def test_other_files_are_refused(posterior, tmp_path, monkeypatch):
         with pytest.raises(DataError, match="damaged"):
             ipm.Posterior.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT", 99)
+        patch.setattr(netcdf, "FORMAT", 99)
         posterior.save(path := tmp_path / "later.nc")
     with pytest.raises(DataError, match="newer"):
         ipm.Posterior.load(path)

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from ipmbook.errors import ConvergenceError
+from ipmbook.fit.engine.separation import SUSPECT, refuse_separation
 from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
 from ipmbook.fit.records import Records
-from ipmbook.fit.separation import SUSPECT, refuse_separation
 
 _MOST_STEPS = 500
 

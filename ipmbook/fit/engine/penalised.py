@@ -10,17 +10,17 @@ from scipy.linalg import block_diag
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
-from ipmbook.fit.arrow import Arrow
-from ipmbook.fit.components import components
-from ipmbook.fit.descent import descend
+from ipmbook.fit.engine.arrow import Arrow
+from ipmbook.fit.engine.components import components
+from ipmbook.fit.engine.descent import descend
+from ipmbook.fit.engine.general import fit_fixed_terms
+from ipmbook.fit.engine.general_laplace import GeneralLaplace
+from ipmbook.fit.engine.laplace import Laplace, Mode
+from ipmbook.fit.engine.layout import Layout
+from ipmbook.fit.engine.separation import SUSPECT, refuse_separation
 from ipmbook.fit.estimates import Estimates, orthogonal, require_scatter, square_root
-from ipmbook.fit.general import fit_fixed_terms
-from ipmbook.fit.general_laplace import GeneralLaplace
-from ipmbook.fit.laplace import Laplace, Mode
-from ipmbook.fit.layout import Layout
 from ipmbook.fit.records import Records, require_full_rank
-from ipmbook.fit.sampling import arrow_loadings
-from ipmbook.fit.separation import SUSPECT, refuse_separation
+from ipmbook.fit.uncertainty import arrow_loadings
 from ipmbook.formula.design import Design, term_name
 from ipmbook.model.predictor import Curve, RandomEffect
 

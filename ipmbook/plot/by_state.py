@@ -9,8 +9,8 @@ from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.patches import Rectangle
 
 from ipmbook._checks import listing, one_of
-from ipmbook.analysis.growth import asymptotic as growth
-from ipmbook.analysis.perturbation import sensitivity as perturbation
+from ipmbook.analysis.growth import asymptotic
+from ipmbook.analysis.perturbation import sensitivity
 from ipmbook.errors import InputWarning, _warn
 from ipmbook.model.display import brief
 from ipmbook.model.ipm import IPM, Model
@@ -74,7 +74,7 @@ def structure(
         Passed to Matplotlib.
     """
     if isinstance(values, IPM | MatrixModel):
-        values = growth.stable_structure(values)
+        values = asymptotic.stable_structure(values)
     ax = axes(ax)
     if trait_level(values.index) is None:
         return _bars(ax, values.to_frame(label or ""), "share", **line)
@@ -126,7 +126,7 @@ def elasticity(
     Parameters are drawn as bars, rates as curves over the trait, and matrix entries as an image.
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
-        values = perturbation.elasticity(values, to)
+        values = sensitivity.elasticity(values, to)
     elif to not in (None, values.attrs.get("to")):
         _warn(f"to={to!r} has no effect on a result that is already computed.", InputWarning)
     ax, measure = axes(ax), values.attrs.get("measure", "elasticity")

@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse
 
 from ipmbook.families import Family
-from ipmbook.fit.arrow import Arrow
+from ipmbook.fit.engine.arrow import Arrow
+from ipmbook.fit.engine.layout import Layout
 from ipmbook.fit.estimates import Estimates, square_root
-from ipmbook.fit.layout import Layout
 from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import positions

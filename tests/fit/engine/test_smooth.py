@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, ModelError
-from ipmbook.fit import components
+from ipmbook.fit.engine import components
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 TYPES = ["per_year", "G", "GS", "GI", "S", "I"]
 FAMILIES = {"z1": "normal", "mass_next": "normal", "n_off": "poisson"}
 

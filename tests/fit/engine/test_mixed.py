@@ -12,13 +12,13 @@ from scipy.stats import multivariate_normal
 import ipmbook as ipm
 from ipmbook.errors import ConvergenceError, DataError, FitWarning, SeparationError
 from ipmbook.families import family_named
-from ipmbook.fit import descent
-from ipmbook.fit.components import components
-from ipmbook.fit.laplace import Laplace
-from ipmbook.fit.layout import Layout
+from ipmbook.fit.engine import descent
+from ipmbook.fit.engine.components import components
+from ipmbook.fit.engine.laplace import Laplace
+from ipmbook.fit.engine.layout import Layout
 from ipmbook.fit.records import read_records
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ import numpy as np
 from ipmbook._checks import finite, listing, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.fit.bayes.netcdf import Contents
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import specify
-from ipmbook.fit.bayes.storage import Contents
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.model.ipm import IPM
@@ -137,7 +137,7 @@ def fit_joint(
 
     import jax
 
-    from ipmbook.fit.bayes import laplace, nuts
+    from ipmbook.fit.bayes import normal_approximation, nuts
     from ipmbook.fit.bayes.builder import Builder
     from ipmbook.fit.bayes.likelihood import report_draws
     from ipmbook.fit.bayes.priors import Priors
@@ -149,8 +149,8 @@ def fit_joint(
     floats = 4.0 * joint.size + len(spec.alternatives) + (attached.floats if attached else 0)
     fits_in_memory(chains * draws * floats, f"{chains * draws:,} draws", "Ask for fewer draws.")
     if method == "laplace":
-        joint, statistics = laplace.padded(joint), {}
-        free, notes["problems"] = laplace.sample(joint, draws, rng)
+        joint, statistics = normal_approximation.padded(joint), {}
+        free, notes["problems"] = normal_approximation.sample(joint, draws, rng)
     else:
         settings = nuts.Settings(whole(warmup, "warmup", 0), target_accept)
         statistics = nuts.sample(joint, draws, chains, settings, rng)

@@ -17,7 +17,7 @@ from ipmbook.model.tables import (
     whole_numbers_in,
     with_index_as_column,
 )
-from ipmbook.model.yearly import warn_of_fixed_columns
+from ipmbook.model.year_warnings import warn_of_fixed_columns
 
 WHAT = "the environment"
 

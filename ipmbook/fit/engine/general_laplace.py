@@ -7,10 +7,10 @@ t or beta outcome can be negative. The mode, and how it moves, follow the observ
 import numpy as np
 
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.arrow import Arrow, Diagonal, Factorised
-from ipmbook.fit.general import Start
-from ipmbook.fit.laplace import Laplace, Mode
-from ipmbook.fit.layout import Layout
+from ipmbook.fit.engine.arrow import Arrow, Diagonal, Factorised
+from ipmbook.fit.engine.general import Start
+from ipmbook.fit.engine.laplace import Laplace, Mode
+from ipmbook.fit.engine.layout import Layout
 from ipmbook.fit.records import Records
 from ipmbook.linalg.arrays import Array
 

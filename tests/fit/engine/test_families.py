@@ -10,10 +10,10 @@ from statsmodels.othermod.betareg import BetaModel
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, SeparationError
-from ipmbook.fit.components import components
-from ipmbook.fit.general import fit_fixed_terms
-from ipmbook.fit.general_laplace import GeneralLaplace
-from ipmbook.fit.layout import Layout
+from ipmbook.fit.engine.components import components
+from ipmbook.fit.engine.general import fit_fixed_terms
+from ipmbook.fit.engine.general_laplace import GeneralLaplace
+from ipmbook.fit.engine.layout import Layout
 from tests.families.test_distributions import beta, skewed
 
 LAWS = {

@@ -17,8 +17,8 @@ from functools import cached_property
 import numpy as np
 
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.arrow import Arrow, Diagonal, Factorised, product_diagonal
-from ipmbook.fit.layout import Layout
+from ipmbook.fit.engine.arrow import Arrow, Diagonal, Factorised, product_diagonal
+from ipmbook.fit.engine.layout import Layout
 from ipmbook.fit.records import Records
 from ipmbook.linalg.arrays import Array
 

@@ -11,10 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
-from ipmbook.fit.descent import descend
+from ipmbook.fit.engine.descent import descend
+from ipmbook.fit.engine.separation import SUSPECT, refuse_separation
 from ipmbook.fit.estimates import Estimates, require_scatter, square_root, whitened
 from ipmbook.fit.records import Records
-from ipmbook.fit.separation import SUSPECT, refuse_separation
 from ipmbook.formula.design import Design
 from ipmbook.linalg.arrays import Array
 

@@ -17,7 +17,7 @@ from ipmbook.formula.terms import parse_formula
 from ipmbook.model.effects import sd_name
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
-from ipmbook.storage import terms
+from ipmbook.storage import predictors
 
 Saved = dict[str, Any]
 
@@ -56,17 +56,17 @@ def describe(part: Part, with_fit: bool) -> Saved:
     saved: Saved = {
         "is_transition": isinstance(part, Transition),
         "family": part.family,
-        "mean": terms.describe(part._predictor),
-        "log_sd": part._spread and terms.describe(part._spread),
+        "mean": predictors.describe(part._predictor),
+        "log_sd": part._spread and predictors.describe(part._spread),
         "parameters": part._parameters,
         "held": part._held,
         "trait": part._trait,
-        "response": part._response and terms.describe_response(part._response),
+        "response": part._response and predictors.describe_response(part._response),
         "per_offspring": part._is_per_offspring,
     }
     if with_fit and isinstance(part, Fitted):
         loadings = part._estimates.loadings and part._estimates.loadings()
-        saved["fit"] = terms.take(part._records, _RECORDS) | terms.take(
+        saved["fit"] = predictors.take(part._records, _RECORDS) | predictors.take(
             part._estimates, [*_ESTIMATES, "root"]
         )
         if loadings is not None:
@@ -117,10 +117,10 @@ def _with_fit(part: Part, fit: Saved, version: int) -> Fitted:
         is_column = np.shape(fit["variables"].get(name)) == (rows,)
         require(is_column, f"must be a column of {rows} values", "variables", name)
     designs: Saved = {"fixed": mean.fixed, "spread": spread and spread.fixed}
-    records = Records(formula=formula, family=family, **designs, **terms.take(fit, _RECORDS))
+    records = Records(formula=formula, family=family, **designs, **predictors.take(fit, _RECORDS))
     root = fit["root"] if version > 1 else square_root(fit["covariance"])
     estimates = Estimates(
-        root=root, effects=mean.effects, curves=mean.curves, **terms.take(fit, _ESTIMATES)
+        root=root, effects=mean.effects, curves=mean.curves, **predictors.take(fit, _ESTIMATES)
     )
     if "loadings" in fit or mean.effects or mean.curves:
         check(fit, {"loadings": list})
@@ -139,15 +139,17 @@ def restore(saved: Saved, version: int) -> Part:
     with field("family"):
         family = family_named(saved["family"], OF_TRANSITIONS if is_transition else OF_RATES)
     with field("mean"):
-        mean = terms.restore(saved["mean"], version)
+        mean = predictors.restore(saved["mean"], version)
     with field("log_sd"):
-        spread = None if saved["log_sd"] is None else terms.restore(saved["log_sd"], version)
+        spread = None if saved["log_sd"] is None else predictors.restore(saved["log_sd"], version)
     _require_parameters(saved, mean, spread, family.shape and family.shape.name)
     part: Part = object.__new__(Transition if is_transition else Rate)
     with field("parameters"):
         part._assemble(family, mean, saved["parameters"], spread, saved["held"])
     with field("response"):
-        response = None if saved["response"] is None else terms.restore_response(saved["response"])
+        response = (
+            None if saved["response"] is None else predictors.restore_response(saved["response"])
+        )
     if "fit" in saved:
         with field("fit"):
             part = fitted = _with_fit(part, saved["fit"], version)

@@ -13,7 +13,7 @@ import ipmbook as ipm
 from ipmbook.errors import DataError, ModelError, ReadWarning
 from tests import models, stored_objects
 
-STORED = Path(__file__).with_name("stored")
+STORED = Path(__file__).parents[1] / "stored"
 
 
 @pytest.fixture(scope="module")

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ipmbook.fit.arrow import ArrowDesign, Diagonal
-from ipmbook.fit.components import Component
+from ipmbook.fit.engine.arrow import ArrowDesign, Diagonal
+from ipmbook.fit.engine.components import Component
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import positions
 

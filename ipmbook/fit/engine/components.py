@@ -26,11 +26,11 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError
 from ipmbook.fit.estimates import whitened
 from ipmbook.fit.records import Records
-from ipmbook.fit.thin_plate import thin_plate
 from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import levels_in
 from ipmbook.formula.terms import RandomTerm, SmoothTerm
+from ipmbook.formula.thin_plate import thin_plate
 from ipmbook.model.predictor import Curve
 
 # The prior sd of type I's slopes, in link units (or residual sds) for each sd of the variable. It
