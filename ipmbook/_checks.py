@@ -53,3 +53,7 @@ def named(value: Any, what: str) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ModelError(f"{what} needs a name, given as text first; got {value!r}.")
     return value
+
+
+def brief(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)

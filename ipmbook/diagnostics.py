@@ -20,6 +20,7 @@ from ipmbook.analysis.growth.convergence import convergence
 from ipmbook.errors import IpmbookWarning, ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.varied import fits_in
+from ipmbook.model.interface import core_of, definition_of, kernels_of
 from ipmbook.model.ipm import IPM
 
 _SIGNIFICANT = 0.001
@@ -34,7 +35,7 @@ _MEANINGS = {
 def _residuals(fit: Fitted, traits: list[str], rng: np.random.Generator) -> pd.DataFrame:
     """Against the trait, if the rate uses it, and otherwise against what was fitted."""
     name = next((name for name in traits if name in fit.variables), None)
-    along = fit.data[name] if name else fit._family.mean(fit._estimates.eta)
+    along = fit.data[name] if name else definition_of(fit).family.mean(fit._estimates.eta)
     residuals = fit.quantile_residuals(rng).to_numpy()
     return pd.DataFrame(
         {name or "fitted": np.asarray(along), "residual": residuals}, fit._records.index
@@ -64,12 +65,14 @@ def _checks(table: pd.DataFrame) -> dict[str, float]:
 
 
 def _eviction_by_trait(model: IPM) -> dict[str, pd.Series]:
-    rates, space = model._kernels.rates, model._cycle.space
+    rates, space = core_of(model).kernels.rates, core_of(model).cycle.space
     curves = {}
-    for name in dict.fromkeys(name for _, name in model._cycle.targets):
+    for name in dict.fromkeys(name for _, name in core_of(model).cycle.targets):
         grids = [sum(rates.tails.get((i, name), (np.nan,))) for i in range(len(space.stages))]
         chances = pd.Series(space.join(grids)[0], space.index)
-        curves[name] = chances.groupby(model._cycle.trait_of(name).name).max().fillna(chances.max())
+        curves[name] = (
+            chances.groupby(core_of(model).cycle.trait_of(name).name).max().fillna(chances.max())
+        )
     return curves
 
 
@@ -190,7 +193,7 @@ def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Repo
     ]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", IpmbookWarning)
-        model._kernels.warn()
+        kernels_of(model).warn()
     problems += dict.fromkeys(str(warning.message) for warning in caught)
     meshes = convergence(model)
     return Report()._set(

@@ -24,8 +24,8 @@ from ipmbook.linalg.arrays import Array
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Spread, Values
+from ipmbook.model.definition import Value
 from ipmbook.model.mesh_rates import LEAST_WEIGHT, MOST_SURVIVAL
-from ipmbook.model.rates import Value
 
 Parameters = Mapping[str, Array]
 
@@ -174,9 +174,9 @@ def run_years(
     checks = [weight.min() >= LEAST_WEIGHT for weight in weights]
     checks += [grid.max() <= MOST_SURVIVAL for grid in cycle.survival(weights)]
     for (_, name), (mean, sd, shape) in values.items():
-        low, high = cycle.parts[name]._family.limits
+        low, high = cycle.parts[name].family.limits
         checks += [(mean.min() >= low) & (mean.max() <= high), sd is None or sd.min() > 0]
-        if limits := cycle.parts[name]._family.shape:
+        if limits := cycle.parts[name].family.shape:
             checks.append((shape.min() > limits.lower) & (shape.max() < limits.upper))
     return {
         "last": last,

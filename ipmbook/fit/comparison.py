@@ -51,7 +51,7 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
     first = models[0]
     for label, model in zip(labels, models, strict=True):
         is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
-        if not is_same or model._family.is_discrete != first._family.is_discrete:
+        if not is_same or model._records.family.is_discrete != first._records.family.is_discrete:
             remedy = "Drop rows with missing values first."
             if model.rows == first.rows and model.response != first.response:
                 remedy = "Give them one response; for a logarithm, use family='lognormal'."

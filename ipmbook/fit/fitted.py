@@ -11,6 +11,7 @@ from ipmbook.errors import DataError, ModelError
 from ipmbook.families.continuous import Normal
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records, read_records
+from ipmbook.model.definition import Definition
 from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
@@ -26,22 +27,21 @@ class Summary(str):
         return str(self)
 
 
-def _build(
-    part: Part, name: str, records: Records, estimates: Estimates, allow_unseen: bool
-) -> None:
+def _defined(name: str, records: Records, estimates: Estimates, **use: Any) -> Definition:
+    """`use` has the `Definition`'s other fields, and the predictor's `allow_unseen`."""
     terms = records.fixed, estimates.effects, estimates.curves
-    predictor, spread = LinearPredictor(name, *terms, allow_unseen), None
+    predictor, spread = LinearPredictor(name, *terms, use.pop("allow_unseen")), None
     parameters = dict(zip(predictor.coefficients, estimates.coef.tolist(), strict=True))
     if records.spread is not None:
         spread = LinearPredictor(f"{name}.log_sd", records.spread)
         parameters |= zip(spread.coefficients, estimates.log_sd.tolist(), strict=True)
-    elif isinstance(part, Transition):
+    elif use["is_transition"]:
         parameters[f"{name}.sd"] = float(np.exp(estimates.log_sd[0]))
     if records.family.shape:
         parameters[f"{name}.{records.family.shape.name}"] = estimates.shape
     for effect, covariance in zip(predictor.effects, estimates.effect_covariances, strict=True):
         parameters |= covariance_parameters(effect.labels(name), covariance)
-    part._assemble(records.family, predictor, parameters, spread)
+    return Definition(records.family, predictor, parameters, spread=spread, **use)
 
 
 def _sd_by_row(records: Records, estimates: Estimates) -> np.ndarray:
@@ -86,9 +86,10 @@ class Fitted(Part):
     _estimates: Estimates
 
     @classmethod
-    def _from(cls, name: str, records: Records, estimates: Estimates, allow_unseen: bool) -> Self:
+    def _from(cls, name: str, records: Records, estimates: Estimates, **use: Any) -> Self:
         fitted, family = object.__new__(cls), records.family
-        _build(fitted, name, records, estimates, allow_unseen)
+        use["is_transition"] = isinstance(fitted, Transition)
+        fitted._become(_defined(name, records, estimates, **use))
         sd = _sd_by_row(records, estimates)
         if isinstance(family, Normal):  # At the scale that maximises it, as R's logLik does.
             sd = sd * np.sqrt(np.mean(((family.link(records.y) - estimates.eta) / sd) ** 2))
@@ -124,18 +125,17 @@ class Fitted(Part):
 
         return loadings(self._estimates)
 
-    def _moved(self, normals: np.ndarray) -> Part:
+    def _moved(self, normals: np.ndarray) -> Definition:
         """A plain rate, drawn from the fit's uncertainty with these standard normal values."""
         from ipmbook.fit.uncertainty import moved
 
-        part = object.__new__(Transition if isinstance(self, Transition) else Rate)
-        estimates = moved(self._estimates, self._family, self._loadings @ normals)
-        _build(part, self.name, self._records, estimates, self._allow_unseen)
-        return part._set(_response=self._response)
-
-    @property
-    def _allow_unseen(self) -> bool:
-        return isinstance(self._predictor, LinearPredictor) and self._predictor.allow_unseen
+        own = self._definition
+        estimates = moved(self._estimates, self._definition.family, self._loadings @ normals)
+        assert isinstance(own.predictor, LinearPredictor)
+        use = {"is_transition": own.is_transition, "response": own.response}
+        return _defined(
+            self.name, self._records, estimates, allow_unseen=own.predictor.allow_unseen, **use
+        )
 
     @property
     def se(self) -> pd.Series:
@@ -148,7 +148,7 @@ class Fitted(Part):
         return self._records.table()
 
     def _sd(self, table: pd.DataFrame) -> np.ndarray:
-        if self._spread is not None:
+        if self._definition.spread is not None:
             return self.predict(table, scale="sd")
         return np.exp(self._estimates.log_sd.sum(keepdims=True))
 
@@ -156,20 +156,24 @@ class Fitted(Part):
         """The log probability (or density) of the outcome in each row: a score on held-out data."""
         table = as_table(new)
         records = read_records(
-            f"{self.formula.removesuffix(self._records.formula.right)} 1", table, self._family
+            f"{self.formula.removesuffix(self._records.formula.right)} 1",
+            table,
+            self._definition.family,
         )
         if records.dropped:
             raise DataError(f"{self.response!r} is missing in {records.dropped} rows. Drop them.")
         eta = self.predict(table, scale="link")
         return np.asarray(
-            self._family.log_density(records.y, eta, self._sd(table), self._estimates.shape)
+            self._definition.family.log_density(
+                records.y, eta, self._sd(table), self._estimates.shape
+            )
         )
 
     @property
     def residuals(self) -> pd.Series:
         """Pearson residuals: each outcome less its mean, over its standard deviation."""
-        mean, spread = self._family.mean(self._estimates.eta), self._sd(self.data)
-        sd = np.sqrt(self._family.variance(mean, spread, self._estimates.shape))
+        mean, spread = self._definition.family.mean(self._estimates.eta), self._sd(self.data)
+        sd = np.sqrt(self._definition.family.variance(mean, spread, self._estimates.shape))
         mean = mean * np.exp(spread**2 / 2) if self.family == "lognormal" else mean
         deviation = self._records.y - mean
         return pd.Series(deviation / np.where(sd > 0, sd, 1), self._records.index, name="residual")
@@ -182,18 +186,18 @@ class Fitted(Part):
         """
         y, estimates = self._records.y, self._estimates
         fitted = estimates.eta, self._sd(self.data), estimates.shape
-        tails = np.array(self._family.tails(y, *fitted))
-        if self._family.is_discrete:
+        tails = np.array(self._definition.family.tails(y, *fitted))
+        if self._definition.family.is_discrete:
             share = np.random.default_rng(seed).random(len(y))
-            tails += share * (np.array(self._family.tails(y - 1, *fitted)) - tails)
+            tails += share * (np.array(self._definition.family.tails(y - 1, *fitted)) - tails)
         below, above = scipy.special.ndtri(tails.clip(1e-300, 0.5))
         return pd.Series(below - above, self._records.index, name="residual")
 
     @property
     def variance_components(self) -> pd.Series:
         """The standard deviations and correlations of the random effects."""
-        sds = list(map(sd_name, self._effect_labels))
-        keys = [k for k in self._parameters if k.startswith("cor(") or k in sds]
+        sds = list(map(sd_name, self._definition.effect_labels))
+        keys = [k for k in self._definition.parameters if k.startswith("cor(") or k in sds]
         return self.parameters[keys]
 
     @property
@@ -218,14 +222,14 @@ class Fitted(Part):
         if not 0 < level < 1 or scale not in ("response", "link"):
             raise ModelError("level must be between 0 and 1, and scale 'response' or 'link'.")
         table = as_table(new)
-        eta, variables = self.predict(table, scale="link"), self._variables_from(table)
+        eta, variables = self.predict(table, scale="link"), self._definition.variables_from(table)
         columns = self._records.fixed, variables, len(table)
         variance = predictor_variance(self._estimates, self._loadings, *columns)
         se = np.sqrt(np.maximum(variance, 0))
         reach = scipy.special.ndtri(0.5 + level / 2) * se
         band = {"estimate": eta, "lower": eta - reach, "upper": eta + reach}
         if scale == "response":
-            band = {key: self._family.mean(values) for key, values in band.items()}
+            band = {key: self._definition.family.mean(values) for key, values in band.items()}
         return pd.DataFrame(band | {"se": se}, table.index)
 
     def summary(self) -> Summary:
@@ -238,9 +242,9 @@ class Fitted(Part):
                 table.loc[f"log sd: {term}"] = estimates.log_sd[i], errors[i]
         elif estimates.log_sd.size:
             table.loc["sd"] = np.exp(estimates.log_sd[0]) * np.append(1, errors[0])
-        if (shape := self._family.shape) and (value := estimates.shape) is not None:
+        if (shape := self._definition.family.shape) and (value := estimates.shape) is not None:
             table.loc[shape.name] = value, errors[-1] * (value**2 if shape.is_reciprocal else 1)
-        link = self._family.link_name and f", {self._family.link_name} link"
+        link = self._definition.family.link_name and f", {self._definition.family.link_name} link"
         lines = [
             f"{self.name}: {self.formula}",
             f"{self.family}{link}, by {self.method}",

@@ -128,9 +128,7 @@ def fit_transition(
     growth ~ Normal(1.5 + 0.5 z, sd = 0.1414)
     """
     records = read_records(formula, data, family_named(family, OF_TRANSITIONS), sd)
-    return _fit(FittedTransition, records, name, method, unseen, outcome)._set(
-        _trait=trait_name(trait)
-    )
+    return _fit(FittedTransition, records, name, method, unseen, outcome, trait_name(trait))
 
 
 def _fit(
@@ -140,6 +138,7 @@ def _fit(
     method: str | None,
     unseen: str,
     outcome: str | None = None,
+    trait: str | None = None,
 ) -> F:
     name = records.response if name is None else named(name, "A rate")
     allow_unseen = one_of(unseen, ["error", "typical"], "unseen") == "typical"
@@ -153,7 +152,9 @@ def _fit(
             "random effect or smooth, REML is only for a normal response with a constant sd.",
             InputWarning,
         )
-    return kind._from(name, records, estimates, allow_unseen)._set(_response=response)
+    return kind._from(
+        name, records, estimates, allow_unseen=allow_unseen, response=response, trait=trait
+    )
 
 
 def _estimate(records: Records, method: str | None) -> Estimates:

@@ -7,8 +7,9 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, _warn
+from ipmbook.model.definition import Definition
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
-from ipmbook.model.rates import Part, Transition
 
 
 class Change(NamedTuple):
@@ -28,24 +29,27 @@ class Change(NamedTuple):
 class Scenario:
     def __init__(self, model: IPM, fitted: Collection[str]) -> None:
         """`fitted` names the rates that will be drawn."""
-        parts = (part._origin or part for part in model._cycle.parts.values())
-        self._model, self._origins = model, {x._prefix: x for x in parts if x._prefix in fitted}
+        parts = (part.origin or part for part in core_of(model).cycle.parts.values())
+        self._model, self._origins = model, {x.prefix: x for x in parts if x.prefix in fitted}
         self.changes: dict[str, Change] = {}
         for part in self._origins.values():
-            for key, estimate in part._parameters.items():
-                value, uncertain = model._parameters.get(key, estimate), model._uncertain.get(key)
+            for key, estimate in part.parameters.items():
+                value, uncertain = (
+                    core_of(model).parameters.get(key, estimate),
+                    core_of(model).uncertain.get(key),
+                )
                 if value != estimate or uncertain is False:
-                    is_spread = key.endswith(".sd") and key not in part._predictor.coefficients
+                    is_spread = key.endswith(".sd") and key not in part.predictor.coefficients
                     self.changes[key] = Change(estimate, value, uncertain, is_spread)
 
     def warn(self, always: bool) -> None:
         """Of fixed parameters: `always`, or if they are cut from coefficients that still vary."""
         fixed = {key for key, change in self.changes.items() if change.uncertain is None}
         parts = self._origins.values()
-        sets = [set(predictor.coefficients) for part in parts for predictor in part._predictors]
+        sets = [set(predictor.coefficients) for part in parts for predictor in part.predictors]
         if always:  # The spreads of random effects and of counts were never in the interval.
-            own = (x for x in parts if isinstance(x, Transition))
-            sets += [{f"{x._prefix}.sd", str(x._shape_key)} for x in own]
+            own = (x for x in parts if x.is_transition)
+            sets += [{f"{x.prefix}.sd", str(x.shape_key)} for x in own]
         fixed &= set().union(*(keys for keys in sets if always or keys - set(self.changes)))
         if fixed:
             _warn(
@@ -58,7 +62,7 @@ class Scenario:
     def applied_to(self, drawn: Mapping[str, Any]) -> dict[str, Any]:
         return {key: change.of(drawn[key]) for key, change in self.changes.items() if key in drawn}
 
-    def with_parts(self, parts: Mapping[str, Part]) -> IPM:
-        model = self._model._with_parts(parts)
-        values = {key: float(x) for key, x in self.applied_to(model._parameters).items()}
+    def with_parts(self, parts: Mapping[str, Definition]) -> IPM:
+        model = model_from(core_of(self._model).with_parts(parts))
+        values = {key: float(x) for key, x in self.applied_to(core_of(model).parameters).items()}
         return model.replace(values) if values else model

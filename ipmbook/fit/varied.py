@@ -8,12 +8,13 @@ import numpy as np
 from ipmbook.errors import ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.scenario import Scenario
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 
 def fits_in(model: IPM) -> dict[str, Fitted]:
     """The fits behind a model's rates, by name."""
-    origins = (part._origin or part for part in model._cycle.parts.values())
+    origins = ((part.origin or part).owner for part in core_of(model).cycle.parts.values())
     return {part.name: part for part in origins if isinstance(part, Fitted)}
 
 
@@ -27,7 +28,7 @@ def _each(models: Any, change: Callable[[IPM], Any]) -> Any:
 
 def parameters_in(models: Any) -> list[float]:
     values: list[float] = []
-    _each(models, lambda model: values.extend(model._parameters.values()))
+    _each(models, lambda model: values.extend(core_of(model).parameters.values()))
     return values
 
 

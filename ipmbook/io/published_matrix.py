@@ -9,6 +9,7 @@ import numpy as np
 
 from ipmbook.errors import ReadWarning, _warn
 from ipmbook.linalg.eigen import class_radii, reachable
+from ipmbook.model.interface import whole_matrix
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.mesh_rates import MOST_SURVIVAL
 
@@ -81,7 +82,7 @@ class Entry:
     def model(self) -> MatrixModel:
         A, U, F, C = self._rounded
         if self.undivided:
-            model = MatrixModel(A, stages=self.names)._set(_undivided=self.undivided)
+            model = whole_matrix(A, self.names, self.undivided)
         else:
             model = MatrixModel(U, F + C, self.names)
         if note := self.inconsistency if model.K.any() else "Every entry of this matrix is 0.":

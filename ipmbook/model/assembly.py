@@ -7,10 +7,10 @@ from typing import Any
 from ipmbook._checks import listing, one_of, suggestion, whole
 from ipmbook.errors import ModelError
 from ipmbook.model.cycle import Flow, LifeCycle, effects_by_group
+from ipmbook.model.definition import Definition
 from ipmbook.model.discretise import EVICTION_RULES, INTEGRATION_RULES
 from ipmbook.model.expression import Expression, Term, as_expression, merge_parts
 from ipmbook.model.latent import Latent
-from ipmbook.model.rates import Part
 from ipmbook.model.states import Stage, StateSpace
 from ipmbook.model.trait import Trait
 
@@ -140,7 +140,7 @@ def _latent_effects(latent: Any, groups: Mapping[str, tuple[str, ...]]) -> tuple
 
 
 def _by_trait(
-    kernel: str, source: Stage, target: Stage, transitions: list[Part]
+    kernel: str, source: Stage, target: Stage, transitions: list[Definition]
 ) -> tuple[str | None, ...]:
     """The names of a term's transitions, one for each trait of the target."""
     route = kernel if source.name is None else f"{kernel}[{source.name!r}, {target.name!r}]"
@@ -151,8 +151,8 @@ def _by_trait(
                 f"{route} has the transition {part.name!r}, but arrives where there is no trait. "
                 "Take the transition out."
             )
-        is_only = len(found) == len(transitions) == 1 and part._trait is None
-        trait = next(iter(found)) if is_only else part._gives
+        is_only = len(found) == len(transitions) == 1 and part.trait is None
+        trait = next(iter(found)) if is_only else part.gives
         if trait is None or trait not in found:
             raise ModelError(
                 f"{part.name!r} must give the next value of one of the model's traits "

@@ -14,9 +14,9 @@ import numpy as np
 
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.cycle import Flow, LifeCycle, Values
+from ipmbook.model.definition import Value
 from ipmbook.model.expression import Term
 from ipmbook.model.outcomes import Outcome, factors_of, product_of
-from ipmbook.model.rates import Value
 
 
 def _two_point_outcomes(
@@ -27,12 +27,12 @@ def _two_point_outcomes(
     for term in (term for flow in flows for term in flow.terms):
         product_of(term, lambda name, repeat: np.ones(()), counts := Counter[str]())
         used |= counts
-    drawn = [(n, i) for n in used if cycle.parts[n]._is_drawn for i in range(used[n])]
+    drawn = [(n, i) for n in used if cycle.parts[n].is_drawn for i in range(used[n])]
     highs = np.indices([2] * len(drawn)).reshape(len(drawn), 2 ** len(drawn), 1, 1, 1, 1)
     outcomes: dict[tuple[str, int], Array] = {}
     chance = np.ones((2 ** len(drawn), 1, 1, 1, 1))
     for (name, repeat), high in zip(drawn, highs, strict=True):
-        family, (mean, _, shape) = cycle.parts[name]._family, rates[name]
+        family, (mean, _, shape) = cycle.parts[name].family, rates[name]
         if family.name == "bernoulli":
             outcomes[name, repeat] = high * 1.0
             chance = chance * (high * mean + (1 - high) * (1 - mean))
@@ -50,7 +50,7 @@ def _offspring_variance(cycle: LifeCycle, term: Term, outcome: Outcome) -> Array
     """Given the outcomes: binomial if what is left is a chance, and otherwise Poisson."""
     each: Array = 1.0 if term.constant.is_integer() else term.constant
     for factor, value in zip(term.factors, factors_of(term, outcome, Counter()), strict=True):
-        if not (isinstance(factor, str) and cycle.parts[factor]._is_drawn):
+        if not (isinstance(factor, str) and cycle.parts[factor].is_drawn):
             each = each * value
     return product_of(term, outcome, Counter()) * namespace(each).where(each > 1, 1, 1 - each)
 

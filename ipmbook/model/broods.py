@@ -17,10 +17,10 @@ def warn_of_broods(cycle: LifeCycle, values: Values) -> None:
             count = None
             for name in rates_in([Term(1.0, term.factors)]):
                 part = cycle.parts[name]
-                if part.family != "bernoulli":
-                    if part._is_drawn or values[flow.source, name].mean.max() > _LITTER:
+                if part.family.name != "bernoulli":
+                    if part.is_drawn or values[flow.source, name].mean.max() > _LITTER:
                         count = name
-                elif count and part._is_drawn and name not in fates:
+                elif count and part.is_drawn and name not in fates:
                     found[name] = count
     for name, count in found.items():
         _warn(

@@ -24,11 +24,11 @@ from ipmbook.formula.response import is_next_of
 from ipmbook.formula.terms import BUILT_IN
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.blocks import Block
+from ipmbook.model.definition import Definition, Value
 from ipmbook.model.discretise import bin_probabilities
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.expression import Term, Written, rates_in, weight
 from ipmbook.model.predictor import Inputs
-from ipmbook.model.rates import Part, Value
 from ipmbook.model.readings import read_outcomes
 from ipmbook.model.states import YEAR, Stage, StateSpace, along
 from ipmbook.model.trait import Trait
@@ -61,11 +61,11 @@ class Spread(NamedTuple):
     after: Array | None = None
 
 
-def effects_by_group(parts: Mapping[str, Part]) -> dict[str, tuple[str, ...]]:
+def effects_by_group(parts: Mapping[str, Definition]) -> dict[str, tuple[str, ...]]:
     groups: dict[str, tuple[str, ...]] = {}
     for part in parts.values():
-        for effect in part._predictor.effects:
-            labels = (*groups.get(effect.group, ()), *effect.labels(part._prefix))
+        for effect in part.predictor.effects:
+            labels = (*groups.get(effect.group, ()), *effect.labels(part.prefix))
             groups[effect.group] = tuple(dict.fromkeys(labels))
     return groups
 
@@ -88,7 +88,7 @@ class LifeCycle:
         self,
         space: StateSpace,
         flows: tuple[Flow, ...],
-        parts: dict[str, Part],
+        parts: dict[str, Definition],
         written: dict[tuple[str, int, int], Written],
         integration: str,
         eviction: str,
@@ -116,19 +116,19 @@ class LifeCycle:
         self.transformations = {
             name: tree
             for name, outcome in outcomes.items()
-            if (response := parts[name]._response) and (tree := response.transformation(outcome))
+            if (response := parts[name].response) and (tree := response.transformation(outcome))
         }
         for (_, name), trait in self.targets.items():
-            low, high = parts[name]._family.limits
+            low, high = parts[name].family.limits
             if name not in self.transformations and (trait.lower < low or trait.upper > high):
                 raise ModelError(
-                    f"{name!r} is {parts[name].family}, which lies between {low:g} and {high:g}. "
-                    f"Keep the limits of {trait.name!r} within those."
+                    f"{name!r} is {parts[name].family.name}, which lies between {low:g} and "
+                    f"{high:g}. Keep the limits of {trait.name!r} within those."
                 )
         forms: list[Any] = [
-            (p.name, p.family, p._is_drawn, *map(type, p._predictors)) for p in parts.values()
+            (p.name, p.family.name, p.is_drawn, *map(type, p.predictors)) for p in parts.values()
         ]
-        forms += [(name, x, *parts[name]._held.items()) for name, x in self.transformations.items()]
+        forms += [(name, x, *parts[name].held.items()) for name, x in self.transformations.items()]
         self._form = (space, flows, integration, eviction, *forms, *self.groups.items())
         self._hash = hash(self._form)
         fits_in_memory(
@@ -149,7 +149,7 @@ class LifeCycle:
         total = self.space.size * len(self.parts)
         for (stage, name), trait in self.targets.items():
             part = self.parts[name]
-            has_quality = set(part._effect_labels) & set(self.space.latent_effects)
+            has_quality = set(part.effect_labels) & set(self.space.latent_effects)
             names = [*part.variables, *variables_in(self.transformations.get(name, Constant(0)))]
             has_trait = any(each.name in names for each in self.space.traits)
             used = ["age" in names, has_quality, has_trait or len(self.space.traits) > 1]
@@ -165,14 +165,14 @@ class LifeCycle:
     @cached_property
     def optional(self) -> list[str]:
         """Groupings whose levels have estimates."""
-        groups = (group for p in self.parts.values() for group in p._optional)
+        groups = (group for p in self.parts.values() for group in p.optional)
         return [group for group in dict.fromkeys(groups) if group not in self.space.names]
 
     @cached_property
     def settable(self) -> list[str]:
         """The parameters and random effects that an environment may set."""
         labels = [label for labels in self.groups.values() for label in labels]
-        parameters = [key for part in self.parts.values() for key in part._parameters]
+        parameters = [key for part in self.parts.values() for key in part.parameters]
         plain = [key for key in parameters if not key.startswith("cor(")]
         return [*plain, *labels, *map(standard_name, labels)]
 
@@ -188,9 +188,9 @@ class LifeCycle:
     def trait_of(self, transition: str) -> Trait:
         return next(trait for (_, name), trait in self.targets.items() if name == transition)
 
-    def with_parts(self, parts: dict[str, Part]) -> "LifeCycle":
+    def with_parts(self, parts: dict[str, Definition]) -> "LifeCycle":
         """The same life cycle with other versions of its rates."""
-        is_alike = all(part._response == self.parts[name]._response for name, part in parts.items())
+        is_alike = all(part.response == self.parts[name].response for name, part in parts.items())
         rules = self.integration, self.eviction, self.outcomes if is_alike else None
         return LifeCycle(self.space, self.flows, parts, self.written, *rules)
 
@@ -238,7 +238,7 @@ class LifeCycle:
     def inputs(self, environment: Variables) -> CycleInputs:
         self.require(environment)
         stages = [self.variables(i, environment) for i in range(len(self.space.stages))]
-        parts = {key: self.parts[key[1]]._inputs(stages[key[0]]) for key in self.keys}
+        parts = {key: self.parts[key[1]].inputs(stages[key[0]]) for key in self.keys}
         given = {name: stages[0][name] for name in self.settable if name in environment}
         return CycleInputs(parts, given)
 
@@ -258,13 +258,13 @@ class LifeCycle:
     def values(self, parameters: Mapping[str, Array], inputs: CycleInputs) -> Values:
         resolved = self.resolve(parameters, inputs)
         parts = inputs.parts.items()
-        return {key: self.parts[key[1]]._value(own, resolved).map(on_grid) for key, own in parts}
+        return {key: self.parts[key[1]].value(own, resolved).map(on_grid) for key, own in parts}
 
     def spread(self, key: Key, value: Value) -> Spread:
         rules = (
             self.integration,
             self.eviction,
-            self.parts[key[1]]._family,
+            self.parts[key[1]].family,
             self.transformed.get(key),
         )
         return Spread(bin_probabilities(value, self.targets[key], *rules))

@@ -17,7 +17,7 @@ import scipy.special
 
 from ipmbook.families import NORMAL, Family
 from ipmbook.linalg.arrays import Array, namespace, special
-from ipmbook.model.rates import Value
+from ipmbook.model.definition import Value
 from ipmbook.model.trait import Trait
 from ipmbook.model.transformed import Transformed
 

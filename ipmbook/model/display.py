@@ -2,17 +2,16 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from ipmbook._checks import brief
 from ipmbook.formula.design import Design
 from ipmbook.formula.printing import latex, latex_name
+from ipmbook.model.core import Core
+from ipmbook.model.definition import Definition
 from ipmbook.model.effects import sd_name
 from ipmbook.model.expression import write
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor
-
-if TYPE_CHECKING:
-    from ipmbook.model.ipm import IPM
-    from ipmbook.model.rates import Part
 
 _MOST_TERMS = 6
 
@@ -32,10 +31,6 @@ TEXT = Notation(str, lambda design: design.names, " = ", " ~ ", " * ", " ", " ->
 LATEX = Notation(
     latex_name, Design.latex, " &= ", r" &\sim ", r" \cdot ", r"\,", r" \to ", r" &:\ "
 )
-
-
-def brief(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def aligned(lines: list[str]) -> str:
@@ -60,44 +55,46 @@ def _predictor(predictor: Predictor, parameters: Mapping[str, float], style: Not
     return " + ".join(pieces).replace("+ -", "- ") or "0"
 
 
-def part_lines(part: "Part", style: Notation, is_transformed: bool = False) -> list[str]:
-    name, parameters = style.name(part.name), part._parameters
-    mean = _predictor(part._predictor, parameters, style)
+def part_lines(part: Definition, style: Notation, is_transformed: bool = False) -> list[str]:
+    name, parameters = style.name(part.name), part.parameters
+    mean = _predictor(part.predictor, parameters, style)
     shape = ""
-    if key := part._shape_key:
+    if key := part.shape_key:
         shape = f", {style.name(key.rpartition('.')[2])} = {brief(parameters[key])}"
-    if not part._terms[0].transitions:
-        if isinstance(part._predictor, LinearPredictor) and part._family.link_name:
-            name = f"{style.name(part._family.link_name)}({name})"
-        each = f", {style.name('for each offspring')}" if part._is_per_offspring else ""
+    if not part.is_transition:
+        if isinstance(part.predictor, LinearPredictor) and part.family.link_name:
+            name = f"{style.name(part.family.link_name)}({name})"
+        each = f", {style.name('for each offspring')}" if part.is_per_offspring else ""
         return [name + style.equals + mean + shape + each]
-    if part._spread is None:
-        sd = brief(parameters[f"{part._prefix}.sd"])
+    if part.spread is None:
+        sd = brief(parameters[f"{part.prefix}.sd"])
     else:
-        sd = _predictor(part._spread, parameters, style)
-        if isinstance(part._spread, LinearPredictor):
+        sd = _predictor(part.spread, parameters, style)
+        if isinstance(part.spread, LinearPredictor):
             sd = f"{style.name('exp')}({sd})"
-    if part._family.link_name:
-        is_linear = isinstance(part._predictor, LinearPredictor)
+    if part.family.link_name:
+        is_linear = isinstance(part.predictor, LinearPredictor)
         label = {"log": ["median", "meanlog"], "logit": ["mean", "logit mean"]}
-        mean = f"{style.name(label[part._family.link_name][is_linear])} = {mean}"
-    if is_transformed and part._response and part._response.text != part.name:
-        tree = part._response.tree
-        name = f"{name}:{style.space}{latex(tree) if style is LATEX else part._response.text}"
-    law = style.name(type(part._family).__name__)
+        mean = f"{style.name(label[part.family.link_name][is_linear])} = {mean}"
+    if is_transformed and part.response and part.response.text != part.name:
+        tree = part.response.tree
+        name = f"{name}:{style.space}{latex(tree) if style is LATEX else part.response.text}"
+    law = style.name(type(part.family).__name__)
     return [f"{name}{style.follows}{law}({mean}, {style.name('sd')} = {sd}{shape})"]
 
 
-def model_lines(model: "IPM", style: Notation) -> list[str]:
-    cycle = model._cycle
+def model_lines(core: Core, style: Notation) -> list[str]:
+    cycle = core.cycle
     space = cycle.space
     lines = []
     for (kernel, source, target), written in cycle.written.items():
         route = style.arrow.join(style.name(space.stages[i].name) for i in (source, target))
         label = f"{kernel}[{route}]" if space.has_stages else kernel
         lines.append(label + style.equals + write(written, style.name, style.times))
-    for part in model.rates.values():
-        lines += part_lines(part, style, part.name in cycle.transformations)
+    for part in cycle.parts.values():
+        lines += part_lines(
+            part.with_values(core.parameters), style, part.name in cycle.transformations
+        )
     notes = [
         (trait.name, f"{trait.lower:g} to {trait.upper:g} in {trait.bins} bins")
         for trait in space.traits
@@ -107,10 +104,10 @@ def model_lines(model: "IPM", style: Notation) -> list[str]:
     if space.latent is not None:
         notes.append(("quality", f"effects of {space.latent.group} in {space.shape(0)[1]} classes"))
     spreads = [sd_name(label) for labels in cycle.groups.values() for label in labels]
-    for key, value in model._parameters.items():
+    for key, value in core.parameters.items():
         if key in spreads or key.startswith("cor("):
             lines.append(style.name(key) + style.equals + brief(value))
-    for name, value in model._fixed.items():
+    for name, value in core.fixed.items():
         notes.append(
             (name, f"fixed at {brief(value) if isinstance(value, numbers.Real) else value}")
         )

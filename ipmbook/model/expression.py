@@ -8,15 +8,13 @@ display.
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from ipmbook._checks import finite
 from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import Array
-
-if TYPE_CHECKING:
-    from ipmbook.model.rates import Part
+from ipmbook.model.definition import Definition
 
 
 class Difference(NamedTuple):
@@ -60,8 +58,8 @@ def rates_in(terms: Iterable[Term]) -> Iterator[str]:
             yield from [factor] if isinstance(factor, str) else rates_in(factor.plus + factor.minus)
 
 
-def merge_parts(groups: Iterable[dict[str, "Part"]]) -> dict[str, "Part"]:
-    merged: dict[str, Part] = {}
+def merge_parts(groups: Iterable[dict[str, Definition]]) -> dict[str, Definition]:
+    merged: dict[str, Definition] = {}
     for group in groups:
         for name, part in group.items():
             if merged.setdefault(name, part) is not part:
@@ -94,7 +92,7 @@ class Expression(Frozen):
 
     _terms: tuple[Term, ...]
     _written: Written
-    _parts: dict[str, "Part"]
+    _parts: dict[str, Definition]
     __array_ufunc__ = None  # So that np.float64(0.5) * rate comes here.
 
     def _join(self, sign: str, other: "Expression", terms: Iterable[Term]) -> "Expression":
@@ -143,9 +141,9 @@ class Expression(Frozen):
         return write(self._written)
 
 
-def _times(a: Term, b: Term, parts: dict[str, "Part"]) -> Term:
+def _times(a: Term, b: Term, parts: dict[str, Definition]) -> Term:
     for first, second in itertools.product(a.transitions, b.transitions):
-        traits = parts[first]._gives, parts[second]._gives
+        traits = parts[first].gives, parts[second].gives
         if None in traits or traits[0] == traits[1]:
             raise ModelError(
                 f"{first!r} and {second!r} both give the next trait value, so they cannot be "

@@ -7,29 +7,23 @@ each bin, not a density.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from types import MappingProxyType
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, one_of, suggestion
 from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
-from ipmbook.formula.evaluation import Variables
 from ipmbook.linalg.arrays import read_only
 from ipmbook.model import display
 from ipmbook.model.assembly import assemble
-from ipmbook.model.cycle import LifeCycle
-from ipmbook.model.effects import check_correlations
+from ipmbook.model.core import Core
 from ipmbook.model.expression import Expression
-from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
-from ipmbook.model.mesh_rates import MeshRates
-from ipmbook.model.parameters import collect_parameters, copulas
-from ipmbook.model.rates import Part, check_settings
+from ipmbook.model.parameters import collect_parameters
+from ipmbook.model.rates import Part, check_settings, rate_from
 from ipmbook.model.trait import Trait
 
 Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
@@ -83,10 +77,7 @@ class IPM(Frozen):
     1.017
     """
 
-    _cycle: LifeCycle
-    _parameters: dict[str, float]
-    _fixed: dict[str, Any]
-    _uncertain: Mapping[str, bool] = MappingProxyType({})  # as stated to `replace`
+    _core: Core
 
     def __init__(
         self,
@@ -102,20 +93,7 @@ class IPM(Frozen):
         integration: str = "midpoint",
     ) -> None:
         cycle = assemble(trait, {"P": P, "F": F}, stages, ages, latent, integration, eviction)
-        self._become(cycle, collect_parameters(cycle, correlations or {}), {})
-
-    def _become(
-        self, cycle: LifeCycle, parameters: dict[str, float], fixed: dict[str, Any]
-    ) -> "IPM":
-        for labels in [*cycle.groups.values(), *copulas(cycle, parameters)]:
-            check_correlations(labels, parameters)
-        return self._set(_cycle=cycle, _parameters=parameters, _fixed=fixed)
-
-    def _changed(
-        self, cycle: LifeCycle, parameters: dict[str, float], fixed: dict[str, Any]
-    ) -> "IPM":
-        model = object.__new__(IPM)._become(cycle, parameters, fixed)
-        return model._set(_uncertain=dict(self._uncertain))
+        self._set(_core=Core(cycle, collect_parameters(cycle, correlations or {})))
 
     @property
     def trait(self) -> Trait | None:
@@ -125,23 +103,23 @@ class IPM(Frozen):
     @property
     def traits(self) -> tuple[Trait, ...]:
         """The continuous states."""
-        return tuple(self._cycle.space.traits)
+        return tuple(self._core.cycle.space.traits)
 
     @property
     def states(self) -> pd.Index:
         """The labels of the states, by stage, age, quality class and trait value."""
-        return self._cycle.space.index.copy()
+        return self._core.cycle.space.index.copy()
 
     @property
     def parameters(self) -> pd.Series:
         """Every parameter, named like ``"survival.z"`` or ``"growth.sd"``."""
-        return pd.Series(self._parameters, dtype=float, name="value").rename_axis("parameter")
+        return pd.Series(self._core.parameters, dtype=float, name="value").rename_axis("parameter")
 
     @property
     def rates(self) -> dict[str, Part]:
         """The rates and transitions by name, with this model's parameter values."""
-        parts = self._cycle.parts.items()
-        return {name: part._with(part._parameters | self._parameters) for name, part in parts}
+        parts, values = self._core.cycle.parts, self._core.parameters
+        return {name: rate_from(part.with_values(values)) for name, part in parts.items()}
 
     def replace(
         self, parameters: Mapping[str, float] | pd.Series, *, uncertain: bool | None = None
@@ -161,7 +139,7 @@ class IPM(Frozen):
         if not isinstance(parameters, Mapping | pd.Series):
             raise ModelError(f"Give the new values as a dict by name, not {parameters!r}.")
         one_of(uncertain, [None, False, True], "uncertain")
-        values = dict(self._parameters)
+        values = dict(self._core.parameters)
         for key, value in parameters.items():
             if key not in values:
                 raise ModelError(
@@ -169,14 +147,12 @@ class IPM(Frozen):
                     f"Its parameters are {listing(values)}."
                 )
             values[key] = finite(value, f"The parameter {key!r}")
-        for part in self._cycle.parts.values():
-            part._check_parameters(part._parameters | values)
-        model = self._changed(self._cycle, values, self._fixed)
-        if uncertain is not None:
-            model._set(
-                _uncertain={**self._uncertain, **dict.fromkeys(parameters.keys(), uncertain)}
-            )
-        return model
+        for part in self._core.cycle.parts.values():
+            part.check_parameters(part.parameters | values)
+        stated = {} if uncertain is None else dict.fromkeys(parameters.keys(), uncertain)
+        return model_from(
+            replace(self._core, parameters=values, uncertain=self._core.uncertain | stated)
+        )
 
     def remesh(self, trait: Trait) -> "IPM":
         """The same model with other limits or bins for the trait of this name."""
@@ -186,32 +162,11 @@ class IPM(Frozen):
                 f"Give a Trait named as the model's ({listing(names)}); got {trait!r}."
             )
         traits = tuple(trait if each.name == trait.name else each for each in self.traits)
-        return self._changed(self._cycle.with_traits(traits), self._parameters, self._fixed)
+        return model_from(replace(self._core, cycle=self._core.cycle.with_traits(traits)))
 
     def then(self, later: "Model") -> MatrixModel:
         """This part of the year, followed by another. See `MatrixModel.then`."""
         return self.matrix().then(later)
-
-    def _with_parts(self, parts: Mapping[str, Part]) -> "IPM":
-        """The model with `parts` in place of the rates of the same names, wherever they stand."""
-        own = self._cycle.parts
-        new = {
-            name: parts[part._prefix]
-            ._copy(parts[part._prefix]._parameters, part._held)
-            ._used_as(part)
-            for name, part in own.items()
-            if part._prefix in parts
-        }
-        values = dict(self._parameters)
-        for name, part in new.items():
-            is_alike = part._predictor.coefficients == own[name]._predictor.coefficients
-            if type(part) not in type(own[name]).__mro__ or not is_alike:
-                raise ModelError(
-                    f"The model's {name!r} has other terms than the fitted one. Build the model "
-                    "from posterior.rates."
-                )
-            values |= {key: value for key, value in part._parameters.items() if key in values}
-        return self._changed(self._cycle.with_parts(own | new), values, self._fixed)
 
     def at(
         self, environment: Mapping[str, Any] | pd.Series | None = None, /, **named: Any
@@ -220,30 +175,16 @@ class IPM(Frozen):
 
         A random effect can be set by its label too: ``model.at({"growth.year": 0.05})``.
         """
-        cycle = self._cycle
+        cycle = self._core.cycle
         given = {**({} if environment is None else dict(environment)), **named}
         known = [*cycle.required, *cycle.optional]
         known += [label for labels in cycle.groups.values() for label in labels]
         check_settings(given, known, "The model")
-        return self._changed(cycle, self._parameters, self._fixed | given)
-
-    def _environment(self, varying: Variables) -> dict[str, np.ndarray]:
-        """The fixed variables, and `varying` ones that give an array of years each."""
-        return {name: np.array([value]) for name, value in self._fixed.items()} | dict(varying)
-
-    def _rates_in(self, varying: Variables) -> MeshRates:
-        return MeshRates(self._cycle, self._parameters, self._environment(varying))
-
-    def _kernels_in(self, varying: Variables) -> MeshKernels:
-        return MeshKernels(self._rates_in(varying))
-
-    @cached_property
-    def _kernels(self) -> MeshKernels:
-        return self._kernels_in({})
+        return model_from(replace(self._core, fixed=self._core.fixed | given))
 
     def matrix(self) -> MatrixModel:
         """The model as dense matrices, with one row and column for each state."""
-        kernels = self._kernels
+        kernels = self._core.kernels
         P, F = read_only(kernels.P.matrix), read_only(kernels.F.matrix)
         kernels.warn()
         return object.__new__(MatrixModel)._set(P=P, F=F, states=self.states)
@@ -253,18 +194,19 @@ class IPM(Frozen):
 
         They are shares of the individuals that make the transition, at the stable structure.
         """
-        counts = self._kernels.rates.evicted(self._kernels.perron.right)
+        counts = self._core.kernels.rates.evicted(self._core.kernels.perron.right)
         shares = {name: count[1:] / (count[0] or 1) for name, count in counts.items()}
         return pd.DataFrame.from_dict(shares, "index", columns=["below", "above"])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in self.__dict__.items() if key != "_kernels"}
-
     def __repr__(self) -> str:
-        return "\n  ".join(["IPM", *display.model_lines(self, display.TEXT)])
+        return "\n  ".join(["IPM", *display.model_lines(self._core, display.TEXT)])
 
     def _repr_latex_(self) -> str:
-        return display.aligned(display.model_lines(self, display.LATEX))
+        return display.aligned(display.model_lines(self._core, display.LATEX))
+
+
+def model_from(core: Core) -> IPM:
+    return object.__new__(IPM)._set(_core=core)
 
 
 Model = IPM | MatrixModel

@@ -33,11 +33,11 @@ class Undivided(Kernels):
     """A kernel that is known only as a whole."""
 
     def __init__(self, K: Operator, why: str) -> None:
-        self.K, self._why = K, why
+        self.K, self.why = K, why
 
     def __getattr__(self, name: str) -> Operator:
         if name in ("P", "F"):
-            raise undivided(self._why)
+            raise undivided(self.why)
         raise AttributeError(name)
 
 

@@ -122,7 +122,7 @@ class MatrixModel(Frozen):
                 "Each season of a model with ages would add a year. Write the ages as stages."
             )
         if why := self._undivided or later._undivided:
-            return MatrixModel(later.K @ self.K, stages=self.states)._set(_undivided=why)
+            return whole_matrix(later.K @ self.K, self.states, why)
         fits_in_memory(5.0 * len(self.K) ** 2, "A product of two seasons", "Use fewer bins.")
         P, F = later.P @ self.P, later.P @ self.F + later.F @ self.K
         return object.__new__(MatrixModel)._set(P=read_only(P), F=read_only(F), states=self.states)
@@ -131,6 +131,11 @@ class MatrixModel(Frozen):
         with np.printoptions(precision=4, suppress=True, threshold=100):
             parts = f"K =\n{self.K}" if self._undivided else f"P =\n{self.P}\nF =\n{self.F}"
             return f"MatrixModel with {len(self.states)} states\n{parts}"
+
+
+def whole_matrix(K: Any, stages: Any, why: str) -> MatrixModel:
+    """A model that has only K, with the reason that it gives when asked for P or F."""
+    return MatrixModel(K, stages=stages)._set(_undivided=why)
 
 
 def _square(name: str, given: Any, stages: Any) -> np.ndarray:

@@ -33,14 +33,18 @@ class MeshRates:
     def with_values(self, values: Values) -> "MeshRates":
         """The same life cycle, with these values in place of what its formulas give."""
         other = object.__new__(MeshRates)
-        other.cycle, other._environment, other.inputs = self.cycle, self._environment, self.inputs
+        other.cycle, other._environment, other.inputs = (
+            self.cycle,
+            self._environment,
+            self.inputs,
+        )
         other._take(self.values | values)
         return other
 
     def _take(self, values: Values) -> None:
         cycle, self.values = self.cycle, values
         for (stage, name), value in values.items():
-            cycle.parts[name]._check_value(value, cycle.variables(stage, self._environment))
+            cycle.parts[name].check_value(value, cycle.variables(stage, self._environment))
         with np.errstate(all="ignore"):
             self.weights = [self._checked(i, w) for i, w in enumerate(cycle.weights(self.values))]
 
@@ -63,7 +67,7 @@ class MeshRates:
         cycle = self.cycle
         return {
             key: discretise.tails(
-                self.values[key], trait, cycle.parts[key[1]]._family, cycle.transformed.get(key)
+                self.values[key], trait, cycle.parts[key[1]].family, cycle.transformed.get(key)
             )
             for key, trait in cycle.targets.items()
         }
@@ -88,7 +92,7 @@ class MeshRates:
         space = self.cycle.space
         narrowest: dict[str, float] = {}
         for stage, name in self.cycle.targets:
-            family, value = self.cycle.parts[name]._family, self.values[stage, name]
+            family, value = self.cycle.parts[name].family, self.values[stage, name]
             response = self.cycle.transformed.get((stage, name))
             sd = response.least_sd(value) if response else np.min(family.variance(*value)) ** 0.5
             narrowest[name] = min(sd, narrowest.get(name, sd))

@@ -8,13 +8,12 @@ from ipmbook.errors import ModelError
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.effects import correlation_name
 from ipmbook.model.expression import rates_in
-from ipmbook.model.rates import Transition
 
 
 def _copula_pairs(cycle: LifeCycle) -> list[tuple[str, str]]:
     parts = cycle.parts.values()
-    transitions = dict.fromkeys(p._prefix for p in parts if isinstance(p, Transition))
-    binary = dict.fromkeys(p._prefix for p in parts if p.family == "bernoulli" and p._is_drawn)
+    transitions = dict.fromkeys(p.prefix for p in parts if p.is_transition)
+    binary = dict.fromkeys(p.prefix for p in parts if p.family.name == "bernoulli" and p.is_drawn)
     return list(itertools.product(transitions, binary))
 
 
@@ -30,7 +29,7 @@ def collect_parameters(
     possible = {correlation_name(*pair) for pair in pairs + _copula_pairs(cycle)}
     parameters: dict[str, float] = {}
     for part in cycle.parts.values():
-        for key, value in part._parameters.items():
+        for key, value in part.parameters.items():
             # A jointly fitted rate brings its correlations, some with rates that are not used here.
             is_used = key in possible or not key.startswith("cor(")
             if is_used and parameters.setdefault(key, value) != value:
@@ -55,7 +54,7 @@ def _check_copulas(cycle: LifeCycle, pairs: list[tuple[str, str]]) -> None:
         raise ModelError(f"A rate can be in one copula only; these are in {listing(pairs)}.")
     for flow in cycle.flows:
         for name, rate in itertools.product(filter(None, flow.transitions), rates_in(flow.terms)):
-            pair = cycle.parts[name]._prefix, cycle.parts[rate]._prefix
+            pair = cycle.parts[name].prefix, cycle.parts[rate].prefix
             if pair in pairs:
                 raise ModelError(
                     f"{pair[0]!r} and {pair[1]!r} are joined by a copula and also multiplied, so "

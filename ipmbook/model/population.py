@@ -10,6 +10,7 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.formula.factors import positions
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
 from ipmbook.model.tables import as_floats, column, refuse_rows, warn_of_tallies, whole_numbers_in
@@ -28,7 +29,11 @@ def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     """A vector over the states, from numbers, labelled numbers or a table of individuals."""
     states = model.states
     if isinstance(given, pd.DataFrame):
-        used = [*model._cycle.parts, *model._cycle.required] if isinstance(model, IPM) else []
+        used = (
+            [*core_of(model).cycle.parts, *core_of(model).cycle.required]
+            if isinstance(model, IPM)
+            else []
+        )
         used, remedy = [*used, *states.names, "id", "year"], "Give numbers as a Series by state."
         if not warn_of_tallies(given, what, remedy, used) and states.names == ["stage"]:
             extra = given.select_dtypes("number").columns.difference(used)
@@ -97,7 +102,7 @@ def distribution(model: Model, start: Any, what: str = "start") -> np.ndarray:
 
 def individuals_in(model: IPM, table: pd.DataFrame, what: str) -> dict[str, np.ndarray]:
     """The stage (by position), age and traits of each row; NaN for a stage with no trait."""
-    space, rows = model._cycle.space, len(table)
+    space, rows = core_of(model).cycle.space, len(table)
     found = {"stage": np.zeros(rows, int), "age": np.zeros(rows, int)}
     found["z"] = np.full((rows, len(space.traits)), np.nan)
     if space.has_stages:
@@ -120,7 +125,7 @@ def _classified(model: Model, table: pd.DataFrame, what: str) -> np.ndarray:
     if not isinstance(model, IPM):
         found = positions(column(table, "stage", what), tuple(model.states), "stage")
         return np.bincount(found, minlength=len(model.states)).astype(float)
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     rows = individuals_in(model, table, what)
     grids = []
     for i, (_, traits) in enumerate(space.stages):

@@ -3,20 +3,20 @@
 from collections.abc import Mapping
 
 from ipmbook.errors import InputWarning, _warn
+from ipmbook.model.definition import Definition
 from ipmbook.model.predictor import LinearPredictor
-from ipmbook.model.rates import Part
 from ipmbook.model.trait import Trait
 
 
-def read_outcomes(parts: Mapping[str, Part], targets: Mapping[str, Trait]) -> dict[str, str]:
+def read_outcomes(parts: Mapping[str, Definition], targets: Mapping[str, Trait]) -> dict[str, str]:
     """For each transition with a response, the part of it that is the next value of its trait."""
     outcomes, traits = {}, {trait.name for trait in targets.values()}
     for name, part in parts.items():
-        if (response := part._response) is None:
+        if (response := part.response) is None:
             continue
         if name not in targets:
             is_relative = len(response.variables) > 1 and traits & set(response.variables)
-            if (response.is_curved or is_relative) and part.family == "normal":
+            if (response.is_curved or is_relative) and part.family.name == "normal":
                 _warn(
                     f"{name!r} enters the kernel as the mean of {response.text!r}, and not of "
                     f"{response.variables[0]!r}. For that, fit it with a family that has a link, "
@@ -25,7 +25,7 @@ def read_outcomes(parts: Mapping[str, Part], targets: Mapping[str, Trait]) -> di
                     InputWarning,
                 )
             continue
-        trait, predictor = targets[name], part._predictor
+        trait, predictor = targets[name], part.predictor
         terms = predictor.factors if isinstance(predictor, LinearPredictor) else ()
         outcomes[name], rival = response.read(trait.name, (trait.lower, trait.upper), terms)
         if response.is_increment and not response.outcome:

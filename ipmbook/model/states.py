@@ -76,7 +76,7 @@ class StateSpace:
         return int(self.slices[-1].stop)
 
     @cached_property
-    def _quality(self) -> tuple[np.ndarray, np.ndarray]:
+    def quality(self) -> tuple[np.ndarray, np.ndarray]:
         if self.latent is None:
             return np.zeros((0, 1)), np.ones(1)
         return self.latent._grid(len(self.latent_effects))
@@ -85,13 +85,13 @@ class StateSpace:
     def standard_quality(self) -> dict[str, np.ndarray]:
         return {
             standard_name(label): along(QUALITY, points)
-            for label, points in zip(self.latent_effects, self._quality[0], strict=True)
+            for label, points in zip(self.latent_effects, self.quality[0], strict=True)
         }
 
     @cached_property
     def at_birth(self) -> np.ndarray:
         """How newborns are spread over age and quality."""
-        return along(AGE, np.arange(self.ages or 1) == 0) * along(QUALITY, self._quality[1])
+        return along(AGE, np.arange(self.ages or 1) == 0) * along(QUALITY, self.quality[1])
 
     def variables(self, stage: int) -> dict[str, np.ndarray]:
         name, traits = self.stages[stage]

@@ -17,7 +17,7 @@ from ipmbook.formula.evaluation import Variables, as_number, evaluate
 from ipmbook.formula.grammar import Tree, variables_in
 from ipmbook.formula.response import NEXT
 from ipmbook.linalg.arrays import Array, namespace
-from ipmbook.model.rates import Part, Value
+from ipmbook.model.definition import Definition, Value
 from ipmbook.model.trait import Trait
 
 _STEP = 1e-3  # of the differences that give the slope, in bins
@@ -27,11 +27,11 @@ _HARMLESS = 0.5  # stands in where f has no value, so that no derivative is NaN
 class Transformed:
     """The response in each state. Next trait values run along a last axis."""
 
-    def __init__(self, part: Part, tree: Tree, trait: Trait, states: Variables) -> None:
-        assert part._response is not None
-        self._tree, self._family, self._held, self.trait = tree, part._family, part._held, trait
-        what = f"The response of {part.name!r}, {part._response.text!r},"
-        for name in set(variables_in(tree)) - {NEXT, *states, *part._held}:
+    def __init__(self, part: Definition, tree: Tree, trait: Trait, states: Variables) -> None:
+        assert part.response is not None
+        self._tree, self._family, self._held, self.trait = tree, part.family, part.held, trait
+        what = f"The response of {part.name!r}, {part.response.text!r},"
+        for name in set(variables_in(tree)) - {NEXT, *states, *part.held}:
             raise ModelError(
                 f"{what} cannot be turned into the next {trait.name!r} without {name!r}. Write it "
                 f"with the trait, or fix that variable in the transition: .at({name}=...)."

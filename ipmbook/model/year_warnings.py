@@ -8,6 +8,7 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, _warn
 from ipmbook.model.effects import standard_name
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 _YEAR = re.compile(
@@ -17,16 +18,18 @@ _YEAR = re.compile(
 
 def open_year_group(model: IPM) -> str | None:
     """The grouping that plainly is the year, unless the model itself settles its effects."""
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     for group in sorted(filter(_YEAR.fullmatch, cycle.groups), key=lambda x: x != "year"):
         labels = cycle.groups[group]
-        if labels != cycle.space.latent_effects and not {group, *labels} & set(model._fixed):
+        if labels != cycle.space.latent_effects and not {group, *labels} & set(
+            core_of(model).fixed
+        ):
             return group
     return None
 
 
 def warn_of_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[str] = ()) -> None:
-    fixed = model._fixed
+    fixed = core_of(model).fixed
     names = [
         x for x in fixed if x in table and x not in spared and (table[x] != fixed[x]).any(axis=None)
     ]
@@ -41,7 +44,7 @@ def warn_of_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[st
 def warn_of_year_effects(model: IPM, columns: Collection[str]) -> None:
     if (group := open_year_group(model)) is None:
         return
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     labels = cycle.groups[group]
     is_drawn = standard_name(labels[0]) in columns
     is_estimated = group in columns and group in cycle.optional

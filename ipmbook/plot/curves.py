@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.model.interface import definition_of
 from ipmbook.model.rates import Part, Transition
 from ipmbook.model.tables import Table, as_table, require_column
 from ipmbook.plot.style import PALETTE, axes, colour, plain
@@ -52,7 +53,7 @@ def rate(
     for name in [*rate.variables, *filter(None, [x, y, by])]:
         if name not in (at or {}):
             require_column(table, name, "The plot")
-    known = [*rate.variables, *rate._optional]
+    known = [*rate.variables, *definition_of(rate).optional]
     if unused := [name for name in at or {} if name not in known]:
         _warn(
             f"at={listing(unused)} has no effect: {rate.name!r} takes {listing(known)}.",
@@ -65,7 +66,9 @@ def rate(
     y = y or str(getattr(rate, "response", rate.name))
     table, ax = table.dropna(subset=x), axes(ax)
     if y in table:
-        _observations(ax, table[[x, y]].dropna().astype(float), not rate._family.is_discrete)
+        _observations(
+            ax, table[[x, y]].dropna().astype(float), not definition_of(rate).family.is_discrete
+        )
 
     held = {
         name: table[name].median() if name in numeric else table[name].mode().iloc[0]

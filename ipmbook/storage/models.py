@@ -11,9 +11,21 @@ import pandas as pd
 from ipmbook._fields import Each, Maybe, check, field, require
 from ipmbook.analysis.growth.collapse import Collapsed
 from ipmbook.errors import InputWarning, SurvivalWarning
+from ipmbook.model.core import Core
 from ipmbook.model.cycle import LifeCycle
+from ipmbook.model.definition import Definition
 from ipmbook.model.expression import Expression, Written, as_expression
+from ipmbook.model.interface import (
+    core_of,
+    definition_of,
+    kernels_of,
+    model_from,
+    rate_from,
+    whole_matrix,
+    written_form,
+)
 from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import Undivided
 from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.rates import Part
@@ -36,10 +48,10 @@ _IPM = {
 _IPM_2 = {"outcomes": Each(str), "uncertain": Each(bool)}
 
 
-def _with_rates(written: Written, parts: dict[str, Part]) -> Any:
+def _with_rates(written: Written, parts: dict[str, Definition]) -> Any:
     if isinstance(written, tuple):
         return [written[0], *(_with_rates(side, parts) for side in written[1:])]
-    return parts[written] if isinstance(written, str) else written
+    return rate_from(parts[written]) if isinstance(written, str) else written
 
 
 def _expression(saved: Any) -> Expression:
@@ -50,7 +62,7 @@ def _expression(saved: Any) -> Expression:
 
 
 def _ipm(model: IPM) -> dict[str, Any]:
-    cycle, space = model._cycle, model._cycle.space
+    cycle, space = core_of(model).cycle, core_of(model).cycle.space
     return {
         "traits": space.traits,
         "stages": [[name, bool(traits)] for name, traits in space.stages],
@@ -59,10 +71,10 @@ def _ipm(model: IPM) -> dict[str, Any]:
         "latent": space.latent,
         "eviction": cycle.eviction,
         "integration": cycle.integration,
-        "parameters": model._parameters,
-        "environment": model._fixed,
+        "parameters": core_of(model).parameters,
+        "environment": core_of(model).fixed,
         "outcomes": dict(cycle.outcomes),
-        "uncertain": dict(model._uncertain),
+        "uncertain": dict(core_of(model).uncertain),
     }
 
 
@@ -83,29 +95,31 @@ def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
             warnings.simplefilter("ignore", InputWarning)
         options = {key: saved[key] for key in ["ages", "latent", "eviction", "integration"]}
         model = IPM(saved["traits"], P, F, stages=stages if has_stages else None, **options)
-    cycle, parameters = model._cycle, saved["parameters"]
-    for key in model._parameters:
+    cycle, parameters = core_of(model).cycle, saved["parameters"]
+    for key in core_of(model).parameters:
         require(key in parameters, "is missing", "parameters", key)
-    for key in set(parameters) - set(model._parameters):
+    for key in set(parameters) - set(core_of(model).parameters):
         # Correlations given to the model itself are among these, and in none of its rates.
         require(key.startswith("cor("), "is not one of the model's", "parameters", key)
     if version > 1:
         check(saved["outcomes"], dict.fromkeys(cycle.outcomes, str), "outcomes")
         with field("outcomes"):
             for name, outcome in saved["outcomes"].items():
-                cycle.parts[name]._response.stating(outcome)  # type: ignore[union-attr]
+                cycle.parts[name].response.stating(outcome)  # type: ignore[union-attr]
         rules = cycle.integration, cycle.eviction, saved["outcomes"]
         cycle = LifeCycle(cycle.space, cycle.flows, cycle.parts, cycle.written, *rules)
     with field("parameters"):
-        model = model._changed(cycle, parameters, {}).replace(parameters)
+        model = model_from(Core(cycle, parameters, {}, saved.get("uncertain", {}))).replace(
+            parameters
+        )
     with field("environment"):
-        return model.at(saved["environment"])._set(_uncertain=saved.get("uncertain", {}))
+        return model.at(saved["environment"])
 
 
 def _matrix_from(saved: dict[str, Any]) -> MatrixModel:
     if "undivided" in check(saved, {"states": pd.Index}):
         check(saved, {"K": np.ndarray, "undivided": str})
-        return MatrixModel(saved["K"], None, saved["states"])._set(_undivided=saved["undivided"])
+        return whole_matrix(saved["K"], saved["states"], saved["undivided"])
     check(saved, {"P": np.ndarray, "F": np.ndarray})
     with warnings.catch_warnings(action="ignore", category=SurvivalWarning):  # It was, when made.
         model = MatrixModel(saved["P"], saved["F"], saved["states"])
@@ -128,20 +142,21 @@ class ModelWriter(Writer):
             case Part():
                 if value not in self._places:
                     saved = describe(value, self._with_fits)
-                    saved["origin"] = value._origin if self._with_fits else None
+                    origin = definition_of(value).origin
+                    saved["origin"] = rate_from(origin) if origin and self._with_fits else None
                     self.parts.append(self.write(saved))
                     self._places[value] = len(self.parts) - 1
                 return {"rate": self._places[value]}
             case Expression():
-                return {"expression": self.write(_with_rates(value._written, value._parts))}
+                return {"expression": self.write(_with_rates(*written_form(value)))}
             case Trait():
                 return {"trait": [value.name, value.lower, value.upper, value.bins]}
             case Latent():
                 return {"latent": self.write([value.group, value.nodes, value.rule])}
             case IPM():
                 return {"ipm": self.write(_ipm(value))}
-            case MatrixModel() if value._undivided:
-                whole = {"K": value.K, "states": value.states, "undivided": value._undivided}
+            case MatrixModel() if isinstance(kernels := kernels_of(value), Undivided):
+                whole = {"K": value.K, "states": value.states, "undivided": kernels.why}
                 return {"matrix": self.write(whole)}
             case MatrixModel():
                 matrices: dict[str, Any] = {"P": value.P, "F": value.F, "states": value.states}
@@ -166,4 +181,4 @@ class ModelReader(Reader):
         for i, part in enumerate(parts):
             with field("rates", i):
                 saved = check(self.read(part), {"origin": Maybe(Part)})
-                restored.append(restore(saved, version)._set(_origin=saved["origin"]))
+                restored.append(restore(saved, version))

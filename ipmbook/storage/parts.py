@@ -14,9 +14,11 @@ from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
 from ipmbook.fit.records import Records
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
+from ipmbook.model.definition import Definition
 from ipmbook.model.effects import sd_name
+from ipmbook.model.interface import definition_of, rate_from
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor
-from ipmbook.model.rates import Part, Rate, Transition
+from ipmbook.model.rates import Part
 from ipmbook.storage import predictors
 
 Saved = dict[str, Any]
@@ -52,22 +54,23 @@ _ESTIMATES = {
 }
 
 
-def describe(part: Part, with_fit: bool) -> Saved:
+def describe(rate: Part, with_fit: bool) -> Saved:
+    part = definition_of(rate)
     saved: Saved = {
-        "is_transition": isinstance(part, Transition),
-        "family": part.family,
-        "mean": predictors.describe(part._predictor),
-        "log_sd": part._spread and predictors.describe(part._spread),
-        "parameters": part._parameters,
-        "held": part._held,
-        "trait": part._trait,
-        "response": part._response and predictors.describe_response(part._response),
-        "per_offspring": part._is_per_offspring,
+        "is_transition": part.is_transition,
+        "family": part.family.name,
+        "mean": predictors.describe(part.predictor),
+        "log_sd": part.spread and predictors.describe(part.spread),
+        "parameters": part.parameters,
+        "held": part.held,
+        "trait": part.trait,
+        "response": part.response and predictors.describe_response(part.response),
+        "per_offspring": part.is_per_offspring,
     }
-    if with_fit and isinstance(part, Fitted):
-        loadings = part._estimates.loadings and part._estimates.loadings()
-        saved["fit"] = predictors.take(part._records, _RECORDS) | predictors.take(
-            part._estimates, [*_ESTIMATES, "root"]
+    if with_fit and isinstance(rate, Fitted):
+        loadings = rate._estimates.loadings and rate._estimates.loadings()
+        saved["fit"] = predictors.take(rate._records, _RECORDS) | predictors.take(
+            rate._estimates, [*_ESTIMATES, "root"]
         )
         if loadings is not None:
             arrays = loadings.data, loadings.indices, loadings.indptr
@@ -95,8 +98,8 @@ def _require_parameters(
         require(key.startswith("cor("), "belongs to none of the rate's terms", "parameters", key)
 
 
-def _with_fit(part: Part, fit: Saved, version: int) -> Fitted:
-    mean, spread, family = part._predictor, part._spread, part._family
+def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
+    mean, spread, family = part.predictor, part.spread, part.family
     assert isinstance(mean, LinearPredictor) and not isinstance(spread, FunctionPredictor)
     errors = "root" if version > 1 else "covariance"
     check(fit, {**_RECORDS, **_ESTIMATES, errors: np.ndarray})
@@ -113,7 +116,7 @@ def _with_fit(part: Part, fit: Saved, version: int) -> Fitted:
     with field("text"):
         formula = parse_formula(fit["text"], mean.fixed.is_literal)
         assert formula.response is not None, "it has no response"
-    for name in [*formula.response.variables, *part.variables, *part._optional]:
+    for name in [*formula.response.variables, *part.variables, *part.optional]:
         is_column = np.shape(fit["variables"].get(name)) == (rows,)
         require(is_column, f"must be a column of {rows} values", "variables", name)
     designs: Saved = {"fixed": mean.fixed, "spread": spread and spread.fixed}
@@ -128,8 +131,10 @@ def _with_fit(part: Part, fit: Saved, version: int) -> Fitted:
         estimates = dataclasses.replace(estimates, loadings=loadings)
         with field("loadings"):
             loadings()
-    kind: type[Fitted] = FittedTransition if isinstance(part, Transition) else FittedRate
-    return kind._from(mean.prefix, records, estimates, mean.allow_unseen)
+    kind: type[Fitted] = FittedTransition if part.is_transition else FittedRate
+    response = part.response if version > 1 else Response.of(formula.response, records.variables)
+    use = {"allow_unseen": mean.allow_unseen, "response": response, "trait": part.trait}
+    return kind._from(mean.prefix, records, estimates, **use)
 
 
 def restore(saved: Saved, version: int) -> Part:
@@ -143,20 +148,27 @@ def restore(saved: Saved, version: int) -> Part:
     with field("log_sd"):
         spread = None if saved["log_sd"] is None else predictors.restore(saved["log_sd"], version)
     _require_parameters(saved, mean, spread, family.shape and family.shape.name)
-    part: Part = object.__new__(Transition if is_transition else Rate)
-    with field("parameters"):
-        part._assemble(family, mean, saved["parameters"], spread, saved["held"])
     with field("response"):
-        response = (
-            None if saved["response"] is None else predictors.restore_response(saved["response"])
+        left = saved["response"]
+        response = None if left is None else predictors.restore_response(left)
+    with field("parameters"):
+        part = Definition(
+            family,
+            mean,
+            saved["parameters"],
+            is_transition,
+            spread,
+            response,
+            saved["trait"],
+            saved["held"],
+            saved.get("per_offspring", False),
+            saved["origin"] and definition_of(saved["origin"]),
         )
-    if "fit" in saved:
-        with field("fit"):
-            part = fitted = _with_fit(part, saved["fit"], version)
-        for key, value in part._parameters.items():
-            is_same = np.isclose(value, saved["parameters"].get(key, np.nan))
-            require(is_same, "differs from that of the fit", "parameters", key)
-        if version == 1 and (left := fitted._records.formula.response):
-            response = Response.of(left, fitted._records.variables)
-    is_each = saved.get("per_offspring", False)
-    return part._set(_trait=saved["trait"], _response=response, _is_per_offspring=is_each)
+    if "fit" not in saved:
+        return rate_from(part)
+    with field("fit"):
+        fitted = _with_fit(part, saved["fit"], version)
+    for key, value in fitted.parameters.items():
+        is_same = np.isclose(value, part.parameters.get(key, np.nan))
+        require(is_same, "differs from that of the fit", "parameters", key)
+    return fitted

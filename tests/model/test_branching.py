@@ -3,6 +3,7 @@ import pytest
 
 import ipmbook as ipm
 from ipmbook.model.branching import branching_covariance, draw_numbers
+from ipmbook.model.interface import core_of
 
 s, b = ipm.Rate("s", "1", "bernoulli", [0.3]), ipm.Rate("b", "1", "bernoulli", [-0.4])
 f, g = ipm.Rate("f", "1", "poisson", [0.8]), ipm.Rate("g", "1", "bernoulli", [-1.0])
@@ -32,7 +33,9 @@ def test_the_covariance_is_that_of_simulated_individuals(model):
         arrivals = [census.offspring, census.survived]
     else:
         arrivals = [(census.stage_next == "a") + census.offspring, (census.stage_next == "b") * 1]
-    found = branching_covariance(model._cycle, model._kernels.rates.values, first[None])[0]
+    found = branching_covariance(
+        core_of(model).cycle, core_of(model).kernels.rates.values, first[None]
+    )[0]
     np.testing.assert_allclose(found, np.cov(arrivals), rtol=0.03, atol=0.01)
 
 

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import ipmbook as ipm
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning
+from ipmbook.model.interface import kernels_of
 from tests import models
 from tests.models import growth, survival, z
 
@@ -81,7 +82,7 @@ def test_stage_is_a_variable_and_stages_keep_the_order_given():
     ],
 )
 def test_blocks_multiply_as_the_dense_matrix_does_from_either_side(build):
-    kernels = build()._kernels
+    kernels = kernels_of(build())
     vectors = np.random.default_rng(1).random((3, kernels.K.size))
     assert_allclose(kernels.K.rdot(vectors), vectors @ kernels.K.matrix, atol=1e-13)
     assert_allclose(kernels.K.dot(vectors[0]), kernels.K.matrix @ vectors[0], atol=1e-13)
@@ -127,8 +128,8 @@ def test_a_coarse_mesh_warns_and_keeps_survival():
 def test_nobody_is_lost_however_far_the_mean_lies(mean, sd, eviction, integration):
     move = ipm.Transition("g", "z", [mean, 1], sd)
     model = ipm.IPM(ipm.Trait("z", 0, 1, 12), move, 0, eviction=eviction, integration=integration)
-    assert model._kernels.P.matrix.min() >= 0
-    assert_allclose(model._kernels.P.matrix.sum(0), 1)
+    assert kernels_of(model).P.matrix.min() >= 0
+    assert_allclose(kernels_of(model).P.matrix.sum(0), 1)
 
 
 def test_replace_gives_a_new_model():

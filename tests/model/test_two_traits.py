@@ -9,6 +9,7 @@ from scipy.stats import norm
 
 import ipmbook as ipm
 from ipmbook.errors import ModelError
+from ipmbook.model.interface import kernels_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 
@@ -43,7 +44,7 @@ def test_the_kernel_is_the_product_of_the_two_transitions():
     F = 0.5 * by_hand(lambda x, y: (-0.5, 0.4 * y), (0.5, 0.6))
     assert_allclose(model.matrix().P, P, atol=1e-14)
     assert_allclose(model.matrix().F, F, atol=1e-14)
-    assert_allclose(model._kernels.K.rdot(np.eye(len(P))), P + F, atol=1e-14)
+    assert_allclose(kernels_of(model).K.rdot(np.eye(len(P))), P + F, atol=1e-14)
     assert model.states.names == ["x", "y"]
 
 

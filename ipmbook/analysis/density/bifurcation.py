@@ -13,6 +13,7 @@ from ipmbook._progress import progress
 from ipmbook.analysis.density.equilibria import NoEquilibrium, equilibrium, require_density
 from ipmbook.analysis.growth.side_by_side import advance
 from ipmbook.errors import ModelError
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import numbers_by_state
 
@@ -55,7 +56,9 @@ def bifurcation(
     """
     require_density(model)
     burn_in, years = whole(burn_in, "burn_in", 0), whole(years, "years", 1)
-    known = [name for name in [*model._parameters, *model._cycle.required] if name != "N"]
+    known = [
+        name for name in [*core_of(model).parameters, *core_of(model).cycle.required] if name != "N"
+    ]
     if parameter not in known:
         raise ModelError(
             f"The model has no parameter or variable {parameter!r}.{suggestion(parameter, known)} "
@@ -65,7 +68,7 @@ def bifurcation(
         raise ModelError("values is empty. Give the parameter's values to try.")
     what = f"A table of {len(grid):,} values by {years:,} years"
     fits_in_memory(len(grid) * (12.0 * years + 4 * len(model.states)), what, "Use fewer.")
-    change = model.replace if parameter in model._parameters else model.at
+    change = model.replace if parameter in core_of(model).parameters else model.at
     rows, starts, said, size = [], [], [], None
     for value in progress(grid, "Equilibria"):
         with held_warnings() as warned:
@@ -89,7 +92,7 @@ def _resting(model: IPM, near: float | None) -> tuple[float, float, np.ndarray]:
     try:
         found = equilibrium(model, near)
     except NoEquilibrium:
-        rare = model.at(N=1e-3)._kernels.perron
+        rare = kernels_of(model.at(N=1e-3)).perron
         if rare.root > 1:
             raise
         return 0.0, rare.root, np.full(len(model.states), 1 / len(model.states))

@@ -18,6 +18,7 @@ from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
 from ipmbook.linalg.eigen import leading_root
 from ipmbook.linalg.operators import Operator
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
 
 _GRID = np.log(10) * np.linspace(-3, 12, 61)  # of log N
@@ -53,8 +54,8 @@ class Equilibrium(Frozen):
     def __init__(self, crowded: IPM, size: float) -> None:
         model = crowded.at(N=size)
         v, w = eigenvectors(solve(model))
-        up, down = (crowded.at(N=size * np.exp(h))._kernels.K.dot(w) for h in (_STEP, -_STEP))
-        K, feedback = model._kernels.K, (up - down) / (2 * _STEP)
+        up, down = (kernels_of(crowded.at(N=size * np.exp(h))).K.dot(w) for h in (_STEP, -_STEP))
+        K, feedback = kernels_of(model).K, (up - down) / (2 * _STEP)
         jacobian = Operator(
             K.size,
             lambda n: K.dot(n) + n.sum(1, keepdims=True) * feedback,
@@ -87,7 +88,11 @@ class Equilibrium(Frozen):
 
 
 def require_density(model: Any) -> None:
-    if not isinstance(model, IPM) or "N" not in model._cycle.required or "N" in model._fixed:
+    if (
+        not isinstance(model, IPM)
+        or "N" not in core_of(model).cycle.required
+        or "N" in core_of(model).fixed
+    ):
         raise ModelError(
             "This needs an IPM with a rate that uses N, the population's size, and with N not "
             "fixed by at()."
@@ -177,7 +182,7 @@ def equilibrium(model: IPM, near: float | None = None) -> Equilibrium:
 
     @functools.cache
     def excess(x: float) -> float:
-        return model.at(N=float(np.exp(x)))._kernels.perron.root - 1
+        return kernels_of(model.at(N=float(np.exp(x)))).perron.root - 1
 
     pairs = _scan(excess) if near is None else _around(excess, np.log(near))
     roots = np.array([brentq(excess, *pair, xtol=1e-12) for pair in pairs])

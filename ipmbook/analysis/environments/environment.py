@@ -11,6 +11,7 @@ from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import Table, as_table, column, in_order_of, with_index_as_column
 from ipmbook.model.year_warnings import warn_of_fixed_columns, warn_of_year_effects
@@ -231,16 +232,16 @@ def _drawn_by(function: Sampler, rng: np.random.Generator, years: int) -> pd.Dat
 def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
     if model is None:
         raise ModelError("Random effects are drawn for a model. Give model=.")
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     if group not in cycle.groups:
         raise ModelError(
             f"No rate has a random effect of {group!r} to draw; the groupings are "
             f"{listing(cycle.groups)}. Add (1 | {group}) to a formula, or give a table of years."
         )
-    if cycle.groups[group] == cycle.space.latent_effects or group in model._fixed:
+    if cycle.groups[group] == cycle.space.latent_effects or group in core_of(model).fixed:
         raise ModelError(f"{group!r} is already a latent state, or is fixed by model.at().")
     for part in cycle.parts.values():
-        if any(curve.group == group for curve in getattr(part._predictor, "curves", ())):
+        if any(curve.group == group for curve in getattr(part.predictor, "curves", ())):
             raise ModelError(
                 f"{part.name!r} has a curve for each {group}, and new curves cannot be drawn. "
                 f"Select among the fitted ones with a table: {{{group!r}: [...]}}."
@@ -257,20 +258,20 @@ def as_environment(given: Any, in_order: bool = False) -> Environment:
 
 def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:
     """`table` with the random effects in place of the standard normal values behind them."""
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     labels = [e for group in cycle.groups.values() for e in group if standard_name(e) in table]
     given = {name: table[name].to_numpy() for name in cycle.settable if name in table}
-    values = cycle.with_effects(model._parameters | given)
+    values = cycle.with_effects(core_of(model).parameters | given)
     effects = {label: values[label] for label in labels}
     return table.drop(columns=list(map(standard_name, labels))).assign(**effects)
 
 
 def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     """The columns of `table` that the model uses, checked."""
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     known = [*cycle.required, *cycle.optional, *cycle.settable]
-    rates = [part._prefix for part in cycle.parts.values()]
-    endings = {key.partition(".")[2] for key in model._parameters} - {""}
+    rates = [part.prefix for part in cycle.parts.values()]
+    endings = {key.partition(".")[2] for key in core_of(model).parameters} - {""}
     for name in map(str, table.columns):
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
@@ -278,14 +279,16 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
             _warn(
                 f"The environment's {name!r} has no effect.{suggestion(name, known)}", InputWarning
             )
-    used = [name for name in dict.fromkeys(known) if name in table and name not in model._fixed]
-    if not used and (fixed := [name for name in table if name in model._fixed]):
+    used = [
+        name for name in dict.fromkeys(known) if name in table and name not in core_of(model).fixed
+    ]
+    if not used and (fixed := [name for name in table if name in core_of(model).fixed]):
         raise ModelError(
             f"The environment's {listing(fixed)} is fixed by at(), so nothing varies. Use the "
             "model from before at()."
         )
     if not used and len(table.columns):
-        cycle.require(model._fixed | dict.fromkeys(table.columns) | {"N": None})
+        cycle.require(core_of(model).fixed | dict.fromkeys(table.columns) | {"N": None})
         raise ModelError(
             f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
             f"Name them after its variables or parameters: {listing(known)}."
@@ -318,11 +321,11 @@ def course(model: IPM, given: Any, years: int, rng: np.random.Generator) -> dict
             InputWarning,
         )
     return variables_for(
-        model, table if "N" in model._fixed else table.drop(columns="N", errors="ignore")
+        model, table if "N" in core_of(model).fixed else table.drop(columns="N", errors="ignore")
     )
 
 
 def with_density(model: IPM, year: dict[str, np.ndarray], size: Any) -> dict[str, np.ndarray]:
     """A year's variables, and the population's size as ``N`` if the model uses it."""
-    uses_density = "N" in model._cycle.required and "N" not in model._fixed
+    uses_density = "N" in core_of(model).cycle.required and "N" not in core_of(model).fixed
     return year | {"N": np.array(size, float, ndmin=1)} if uses_density else year

@@ -19,6 +19,7 @@ from ipmbook.analysis.growth.projection import check_first_year
 from ipmbook.analysis.growth.side_by_side import pieces
 from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.year_warnings import open_year_group, warn_of_year_effects
@@ -96,7 +97,7 @@ def quasi_extinction(
         raise ModelError(f"threshold must be at least 0, and below safe; got {threshold}.")
     fits_in_memory(8.0 * count * years, f"{count:,} runs of {years:,} years", "Use fewer.")
     if environment is None and isinstance(model, IPM) and random_years is None:
-        if "year" in model._cycle.groups and "year" not in model._fixed:
+        if "year" in core_of(model).cycle.groups and "year" not in core_of(model).fixed:
             environment = Environment.random_effects()
         elif open_year_group(model):
             if not demographic:

@@ -21,6 +21,7 @@ from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.cycle import CycleInputs, Key
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.mesh_rates import warn_of_eviction
@@ -156,29 +157,33 @@ class DrawnRun(Run):
         super().__init__(model, years, burn_in)
         self._table = table
         self._variables = variables_for(model, table)
-        self._sample = model._rates_in(self._during(np.arange(min(self.length, _CHECKED_YEARS))))
+        self._sample = core_of(model).rates_in(
+            self._during(np.arange(min(self.length, _CHECKED_YEARS)))
+        )
         self._shifting = self._only_shifting()
 
     def _during(self, years: np.ndarray) -> dict[str, np.ndarray]:
         return {name: values[years] for name, values in self._variables.items()}
 
     def _inputs(self, years: np.ndarray) -> CycleInputs:
-        return self.model._cycle.inputs(self.model._environment(self._during(years)))
+        return core_of(self.model).cycle.inputs(
+            core_of(self.model).environment(self._during(years))
+        )
 
     def _only_shifting(self) -> tuple[Key, ...]:
         """The transitions whose mean moves by the same amount in every state."""
-        cycle, inputs = self.model._cycle, self._sample.inputs
+        cycle, inputs = core_of(self.model).cycle, self._sample.inputs
         if (cycle.integration, cycle.eviction) != ("midpoint", "rescale") or len(
             cycle.space.traits
         ) > 1:
             return ()
-        resolved = cycle.resolve(self.model._parameters, inputs)
+        resolved = cycle.resolve(core_of(self.model).parameters, inputs)
         keys = []
         for key in cycle.targets:
             pieces = addends(inputs.parts[key][0], resolved)
             yearly = [piece for piece in pieces if np.ndim(piece) and len(piece) > 1]
             is_shift = yearly and all(piece.size == len(piece) for piece in yearly)
-            is_normal = cycle.parts[key[1]].family == "normal" and key not in cycle.transformed
+            is_normal = cycle.parts[key[1]].family.name == "normal" and key not in cycle.transformed
             if is_shift and is_normal and np.size(self._sample.values[key].sd) == 1:
                 keys.append(key)
         return tuple(keys)
@@ -199,14 +204,22 @@ class DrawnRun(Run):
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
         chunks = self._chunks(0, stop, _CHUNK_FLOATS // self.size)
         for years, real in progress(chunks[:: -1 if backward else 1], "Chunks of years"):
-            data = len(years), backward, path is not None, model._parameters, self._inputs(years)
-            result = run_years(model._cycle, self._shifting, *data, vector)
+            data = (
+                len(years),
+                backward,
+                path is not None,
+                core_of(model).parameters,
+                self._inputs(years),
+            )
+            result = run_years(core_of(model).cycle, self._shifting, *data, vector)
             if not result["is_safe"]:
                 self._shifting = ()
-                result = run_years(model._cycle, (), *data, vector)
+                result = run_years(core_of(model).cycle, (), *data, vector)
             is_alive = (result["growth"] > 0) & np.isfinite(result["growth"])
             if not (result["is_valid"] and is_alive.all()):
-                model._rates_in(self._during(years)).warn_of_mesh()  # Raises, if a rate is invalid.
+                core_of(model).rates_in(
+                    self._during(years)
+                ).warn_of_mesh()  # Raises, if a rate is invalid.
                 for i in np.flatnonzero(~is_alive)[:1]:
                     _refuse_collapse(years[i], result["growth"][i])
             vector, growth[years[:real]] = result["last"], result["growth"][:real]
@@ -214,14 +227,14 @@ class DrawnRun(Run):
                 path[years[:real]] = result["path"][:real]
         if path is None:
             self._sample.warn_of_mesh()
-            warn_of_eviction(model._cycle, self._sample.evicted(vector))
+            warn_of_eviction(core_of(model).cycle, self._sample.evicted(vector))
         return growth
 
     def table(self) -> pd.DataFrame:
         return with_effects_shown(self.model, self._table.iloc[self.kept])
 
     def _kernel(self, year: int) -> Operator:
-        return self.model._kernels_in(one_year(self._variables, self.kept.start + year)).K
+        return core_of(self.model).kernels_in(one_year(self._variables, self.kept.start + year)).K
 
     def first_kernel(self) -> Operator:
         return self._kernel(0)
@@ -231,7 +244,7 @@ class DrawnRun(Run):
             yield self._kernel(year), self.v_next[[year]] / self.years, self.w[[year]]
 
     def batches(self, to: str) -> Iterator[Batch]:
-        cycle, v = self.model._cycle, self.v_next
+        cycle, v = core_of(self.model).cycle, self.v_next
         shifting = self._shifting if to == "parameters" else ()
         floats = 10 * self.size
         for key, trait in cycle.targets.items():

@@ -14,6 +14,7 @@ from ipmbook.analysis.growth.side_by_side import advance, require_finite
 from ipmbook.analysis.simulation import individuals
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 
 _MOST_KINDS = 64  # A table with more rows is not worth building a kernel for each in advance.
@@ -96,7 +97,7 @@ class Expected:
             if futures.years is None and isinstance(model, IPM):
                 n[here] = advance(model, variables, n[here])
             else:
-                kernels = futures.years.kernels[kind] if futures.years else model._kernels
+                kernels = futures.years.kernels[kind] if futures.years else kernels_of(model)
                 with np.errstate(over="ignore", invalid="ignore"):
                     n[here] = kernels.K.dot(n[here])
         require_finite(n)
@@ -111,7 +112,9 @@ class Individuals:
     ) -> None:
         self._futures, self._rng, self._size = futures, rng, len(starts)
         self._models = list(map(individuals.as_ipm, futures.models))
-        self._counted = counted[[here.start for here in self._models[0]._cycle.space.slices]]
+        self._counted = counted[
+            [here.start for here in core_of(self._models[0]).cycle.space.slices]
+        ]
         what = f"{starts.sum():,} individuals"
         fits_in_memory(80.0 * starts.sum(), what, "Leave out demographic=True for so many.")
         each = [individuals.in_states(self._models[0], counts, rng) for counts in starts]

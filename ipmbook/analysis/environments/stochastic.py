@@ -20,6 +20,7 @@ from ipmbook.analysis.environments.long_run import DrawnRun, Run, SelectedRun
 from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models, Years
 from ipmbook.analysis.growth.asymptotic import require_model
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 _BATCHES = 30
@@ -135,7 +136,7 @@ def stochastic_growth(
             Environment.random_effects() if environment is None else environment
         )
         rows = np.inf if environment._function else len(environment._table)
-        if rows * model._cycle.floats > _MOST_STORED_FLOATS:
+        if rows * core_of(model).cycle.floats > _MOST_STORED_FLOATS:
             table = environment._draw(rng, years + 2 * burn_in, model)
             return StochasticGrowth(DrawnRun(model, table, years, burn_in))
     return StochasticGrowth(SelectedRun(Years(model, environment), years, burn_in, rng))

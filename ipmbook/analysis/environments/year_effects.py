@@ -8,6 +8,7 @@ import pandas as pd
 from ipmbook._checks import listing, one_of
 from ipmbook.analysis.environments.environment import Environment, as_environment
 from ipmbook.errors import ModelError
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.year_warnings import open_year_group
 
@@ -21,7 +22,7 @@ def with_year_effects(
     if not isinstance(model, IPM) or (group := open_year_group(model)) is None:
         if not random_years:
             return model, environment
-        groups: Collection[str] = model._cycle.groups if isinstance(model, IPM) else ()
+        groups: Collection[str] = core_of(model).cycle.groups if isinstance(model, IPM) else ()
         raise ModelError(
             "random_years=True needs one IPM with random effects of 'year' that are not fixed by "
             f"at(). The groupings are {listing(groups)}."
@@ -29,7 +30,7 @@ def with_year_effects(
     if not random_years:
         if environment is None and not in_order:
             environment = pd.DataFrame(index=[0])
-        return model.at(dict.fromkeys(model._cycle.groups[group], 0.0)), environment
+        return model.at(dict.fromkeys(core_of(model).cycle.groups[group], 0.0)), environment
     effects = Environment.random_effects(group)
     if environment is None:
         return model, effects
@@ -38,10 +39,10 @@ def with_year_effects(
 
 def require_variation(model: IPM) -> None:
     """For a model that was given no environment."""
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     if "year" in cycle.groups:
         return
-    cycle.require(model._fixed | {x: None for x in cycle.required if x != "N"})
+    cycle.require(core_of(model).fixed | {x: None for x in cycle.required if x != "N"})
     if groups := list(cycle.groups):
         group = open_year_group(model) or groups[0]
         raise ModelError(

@@ -17,6 +17,7 @@ from ipmbook.analysis.environments.environment import (
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.mesh_rates import warn_of_eviction
@@ -32,7 +33,7 @@ class Years:
         self.variables: list[dict[str, np.ndarray]]
         if isinstance(models, list | tuple):
             self.models, self.environment = list(models), _choice_among(models, environment)
-            self.kernels = [model._kernels for model in models]
+            self.kernels = [kernels_of(model) for model in models]
             self.variables = [{}] * len(models)
             return
         require_model(models)
@@ -47,11 +48,13 @@ class Years:
             )
         table = self.environment._table
         remedy = "Use fewer rows or fewer bins."
-        fits_in_memory(3.0 * len(table) * models._cycle.floats, f"{len(table):,} kernels", remedy)
+        fits_in_memory(
+            3.0 * len(table) * core_of(models).cycle.floats, f"{len(table):,} kernels", remedy
+        )
         variables = variables_for(models, table)
         self.models = [models] * len(table)
         self.variables = [one_year(variables, i) for i in range(len(table))]
-        self.kernels = list(map(models._kernels_in, self.variables))
+        self.kernels = list(map(core_of(models).kernels_in, self.variables))
 
     def position(self, year: Any) -> int:
         """Where a year stands, given its value in a column ``year`` or its label in the index."""

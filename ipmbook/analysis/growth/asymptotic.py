@@ -11,6 +11,7 @@ import pandas as pd
 
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.linalg.eigen import Perron
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 
@@ -25,8 +26,8 @@ def require_model(model: Any) -> None:
 
 def solve(model: Model) -> Perron:
     require_model(model)
-    model._kernels.warn()
-    return model._kernels.perron
+    kernels_of(model).warn()
+    return kernels_of(model).perron
 
 
 def _warn_if_repeated(perron: Perron) -> None:
@@ -103,10 +104,10 @@ def stable_means(model: Model) -> pd.Series:
     >>> ipm.stable_means(plant).round(6).tolist()
     [0.5, 0.5]
     """
-    shares, kernels = stable_structure(model), model._kernels
+    shares, kernels = stable_structure(model), kernels_of(model)
     w, states = shares.to_numpy(), shares.index
     means = {"survival": kernels.P.column_sums @ w, "recruitment": kernels.F.column_sums @ w}
-    if isinstance(model, IPM) and model._cycle.space.ages:
+    if isinstance(model, IPM) and core_of(model).cycle.space.ages:
         means["age"] = states.get_level_values("age").to_numpy() @ w
     traits = model.traits if isinstance(model, IPM) else ()
     for key, trait in zip(["trait", "second_trait"], traits, strict=False):

@@ -16,6 +16,7 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.growth.asymptotic import stable_structure
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
+from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.population import numbers_by_state
@@ -138,7 +139,8 @@ def collapse(
     shares = np.array(rows)[is_used]
     within = shares * w / (shares @ w)[:, None]
     P, F = (
-        read_only(shares @ kernel.dot(within).T) for kernel in (model._kernels.P, model._kernels.F)
+        read_only(shares @ kernel.dot(within).T)
+        for kernel in (kernels_of(model).P, kernels_of(model).F)
     )
     labels = pd.MultiIndex.from_tuples(index, names=[*kept, name])[is_used]
     labels = labels if kept else labels.get_level_values(0)

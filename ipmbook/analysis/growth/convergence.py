@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipmbook._progress import progress
 from ipmbook.errors import ConvergenceError, ModelError
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.trait import Trait
 
@@ -16,9 +17,9 @@ def _meshes(model: IPM, trait: Trait) -> Iterator[tuple[str, float, Trait]]:
     for factor in (0.25, 0.5, 1, 2):
         bins = max(1, round(factor * trait.bins))
         yield "bins", bins, replace(trait, bins=bins)
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     limits = [
-        cycle.parts[name]._family.limits
+        cycle.parts[name].family.limits
         for (_, name), x in cycle.targets.items()
         if x == trait and name not in cycle.transformations
     ]
@@ -41,13 +42,13 @@ def _meshes(model: IPM, trait: Trait) -> Iterator[tuple[str, float, Trait]]:
 
 def convergence(model: IPM) -> pd.DataFrame:
     """Lambda with other numbers of bins and wider limits, or the reason why there is none."""
-    rate, rows = model._kernels.perron.root, []
+    rate, rows = kernels_of(model).perron.root, []
     for what, value, trait in progress(
         [x for t in model.traits for x in _meshes(model, t)], "Meshes"
     ):
         try:
             other, note = (
-                (model if trait in model.traits else model.remesh(trait))._kernels.perron.root,
+                kernels_of(model if trait in model.traits else model.remesh(trait)).perron.root,
                 "",
             )
         except (ModelError, ConvergenceError) as error:

@@ -14,6 +14,7 @@ from ipmbook.analysis.environments.year_effects import with_year_effects
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.model.broods import warn_of_broods
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.population import numbers_by_state
@@ -32,8 +33,8 @@ def yearly_variables(
 
 def kernels_in(model: Model, variables: dict[str, np.ndarray], year: int, size: float) -> Kernels:
     if isinstance(model, IPM) and (now := with_density(model, one_year(variables, year), size)):
-        return model._kernels_in(now)
-    return model._kernels
+        return core_of(model).kernels_in(now)
+    return kernels_of(model)
 
 
 def check_first_year(

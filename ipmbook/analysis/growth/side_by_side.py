@@ -6,6 +6,7 @@ import numpy as np
 
 from ipmbook.analysis.environments.environment import with_density
 from ipmbook.errors import ModelError
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 _MOST_FLOATS = 4_000_000
@@ -22,10 +23,12 @@ def advance(
 ) -> np.ndarray:
     """Next year's numbers for each row of `n`, which has its own value of each variable."""
     following = np.empty_like(n)
-    for rows in pieces(len(n), model._cycle.floats):
+    for rows in pieces(len(n), core_of(model).cycle.floats):
         now = {name: values[rows] for name, values in variables.items()}
         # An empty population stays empty, and log(N) must not fail on it.
-        kernels = model._kernels_in(with_density(model, now, np.maximum(n[rows].sum(1), 1e-300)))
+        kernels = core_of(model).kernels_in(
+            with_density(model, now, np.maximum(n[rows].sum(1), 1e-300))
+        )
         with np.errstate(over="ignore", invalid="ignore"):
             following[rows] = kernels.K.dot(n[rows])
     if warn:

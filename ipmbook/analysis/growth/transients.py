@@ -14,6 +14,7 @@ from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
 from ipmbook.analysis.undefined import explain
 from ipmbook.linalg.operators import Dense
+from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.population import distribution
 
@@ -62,7 +63,7 @@ def transients(model: Model, start: Any = None) -> pd.Series:
     >>> ipm.transients(plant).round(3).tolist()
     [2.0, 1.5, 0.5, 1.5, 0.5, 1.333, 0.667]
     """
-    perron, K = solve(model), model._kernels.K
+    perron, K = solve(model), kernels_of(model).K
     shares = None if start is None else distribution(model, start)
     values, why = dict.fromkeys(_KEYS, np.nan), "the growth rate is 0"
 

@@ -15,6 +15,7 @@ from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.analysis.lives.first_breeding import before_breeding
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.linalg.operators import Operator
+from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.population import distribution
@@ -43,7 +44,7 @@ class Cohort:
             if first_year is not None:
                 raise ModelError("first_year needs an environment to choose the year from.")
             self.model = models  # type: ignore[assignment]
-            self.kernels, self.shares = self.model._kernels, np.ones(1)
+            self.kernels, self.shares = kernels_of(self.model), np.ones(1)
             self.kernels.warn()
 
     @cached_property

@@ -9,11 +9,12 @@ from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.cycle import means, on_grid
+from ipmbook.model.definition import Value
 from ipmbook.model.expression import Difference, Expression, Term, as_expression, weight
+from ipmbook.model.interface import terms_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.rates import Value
 
 
 def before_breeding(model: Model, kernels: Kernels, breeding: Any) -> tuple[np.ndarray, Operator]:
@@ -36,8 +37,8 @@ def before_breeding(model: Model, kernels: Kernels, breeding: Any) -> tuple[np.n
 def _outcomes(event: Expression) -> dict[str, float]:
     """The outcome, 1 or 0, that each rate has when `event` happens."""
     outcomes = {}
-    is_product = len(event._terms) <= 1 and not any(term.transitions for term in event._terms)
-    for factor in (factor for term in event._terms for factor in term.factors):
+    is_product = len(terms_of(event)) <= 1 and not any(term.transitions for term in terms_of(event))
+    for factor in (factor for term in terms_of(event) for factor in term.factors):
         match factor:
             case str():
                 outcomes[factor] = 1.0
@@ -71,7 +72,7 @@ def _by_event(kernels: MeshKernels, breeding: Any) -> tuple[np.ndarray, Operator
                     "stage. Give a dict of rates by stage if they differ."
                 )
             given_event[stage, name] = Value(on_grid(outcome))
-        chances.append(on_grid(weight(event._terms, here.__getitem__)))
+        chances.append(on_grid(weight(terms_of(event), here.__getitem__)))
     flows = zip(cycle.flows, rates.weights, cycle.weights(given_event), strict=True)
     weights = [(not f.is_birth) * (w - chances[f.source] * bred) for f, w, bred in flows]
     if min(map(np.min, weights)) < -1e-12 or max(map(np.max, chances)) > 1:

@@ -20,6 +20,7 @@ from ipmbook.linalg.operators import Operator
 from ipmbook.model.branching import flow_moments
 from ipmbook.model.broods import warn_of_broods
 from ipmbook.model.cycle import on_grid
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.parameters import copulas
@@ -89,7 +90,11 @@ def lifetime_reproduction(
         raise ModelError("by_state starts from every state in turn, so leave out start.")
     cohort = Cohort(model, environment, first_year)
     for each in cohort.years.models if cohort.years else [cohort.model]:
-        if offspring is None and isinstance(each, IPM) and copulas(each._cycle, each._parameters):
+        if (
+            offspring is None
+            and isinstance(each, IPM)
+            and copulas(core_of(each).cycle, core_of(each).parameters)
+        ):
             raise ModelError("A copula's part in the variance is not known here. Use simulate.")
 
     def moments(kernels: Kernels) -> tuple[np.ndarray, Operator]:

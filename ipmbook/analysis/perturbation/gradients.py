@@ -14,6 +14,7 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 
 
@@ -50,9 +51,14 @@ def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
         model = _ipm(batch, "parameters")
         assert batch.inputs is not None
         own, yearly = parameter_gradient(
-            model._cycle, batch.shifting, model._parameters, batch.inputs, batch.v, batch.w
+            core_of(model).cycle,
+            batch.shifting,
+            core_of(model).parameters,
+            batch.inputs,
+            batch.v,
+            batch.w,
         )
-        for name, value in model._parameters.items():
+        for name, value in core_of(model).parameters.items():
             slope, value = yearly.get(name, own[name]), batch.inputs.given.get(name, value)
             totals[name] = totals.get(name, 0.0) + (slope * value if proportional else slope).sum()
     result = pd.Series(totals, dtype=float).rename_axis("parameter")
@@ -69,13 +75,13 @@ def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.Data
     cycle: LifeCycle | None = None
     for batch in batches:
         model = _ipm(batch, "rates")
-        if cycle not in (None, model._cycle):
+        if cycle not in (None, core_of(model).cycle):
             raise ModelError("These models have different rates. Use to='matrix'.")
-        cycle, shares = model._cycle, batch.shares.reshape(-1, 1, 1, 1)
+        cycle, shares = core_of(model).cycle, batch.shares.reshape(-1, 1, 1, 1)
         bins = sum(t.bins * np.prod(cycle.space.shape(i)) for (i, _), t in cycle.targets.items())
         fits_in_memory(4.0 * bins * len(shares), "A derivative for every state", "Use fewer bins.")
         slopes, rates = rate_gradient(
-            cycle, len(shares), model._parameters, batch.inputs, batch.v, batch.w
+            cycle, len(shares), core_of(model).parameters, batch.inputs, batch.v, batch.w
         )
         for key, slope in slopes.items():
             # Measured from its first value, a constant rate has a variance of exactly zero.
@@ -106,15 +112,15 @@ def to_kernels(batches: Iterable[Batch], states: pd.Index) -> pd.DataFrame:
     totals = {"P": 0.0, "F": 0.0}
     for model, inputs, v, w, *_ in batches:
         if isinstance(model, IPM) and inputs is not None:
-            cycle = model._cycle
-            values = cycle.values(model._parameters, inputs)
+            cycle = core_of(model).cycle
+            values = cycle.values(core_of(model).parameters, inputs)
             blocks = cycle.blocks(cycle.weights(values), cycle.spreads(values))
             P, F = (
                 block_operator(cycle.space, [b for b in blocks if b.is_birth == x])
                 for x in (False, True)
             )
         else:
-            P, F = model._kernels.P, model._kernels.F
+            P, F = kernels_of(model).P, kernels_of(model).F
         for name, kernel in [("P", P), ("F", F)]:
             totals[name] += (kernel.rdot(v) * w).sum(0)
     return pd.DataFrame(totals, states).rename_axis(columns="kernel")

@@ -10,6 +10,7 @@ averaged in whatever the contributions are *to*: matrix entries, rates on the me
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +27,9 @@ from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, Values
+from ipmbook.model.definition import Value
+from ipmbook.model.interface import core_of, kernels_of, model_from
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.rates import Value
 
 _STEP = 1e-5
 Effects = Callable[[np.ndarray], np.ndarray]  # of a difference in the weights of the models
@@ -47,7 +49,7 @@ class _Terms(ABC):
 
 class _Entries(_Terms):
     def _mixed(self, weights: np.ndarray) -> Any:
-        return sum(x * m._kernels.K.matrix for x, m in zip(weights, self.models, strict=True))
+        return sum(x * kernels_of(m).K.matrix for x, m in zip(weights, self.models, strict=True))
 
     def around(self, weights: np.ndarray) -> Effects:
         slopes = np.outer(*eigenvectors(Perron(Dense(self._mixed(weights)))))
@@ -60,9 +62,9 @@ class _Entries(_Terms):
 class _Rates(_Terms):
     def __init__(self, models: list[Any]) -> None:
         super().__init__(models)
-        self._cycle = cycle = models[0]._cycle
-        for other in (model._cycle for model in models):
-            families = [{n: p.family for n, p in c.parts.items()} for c in (cycle, other)]
+        self._cycle = cycle = core_of(models[0]).cycle
+        for other in (core_of(model).cycle for model in models):
+            families = [{n: p.family.name for n, p in c.parts.items()} for c in (cycle, other)]
             rules = [
                 (c.flows, c.integration, c.eviction, c.transformations) for c in (cycle, other)
             ]
@@ -74,11 +76,13 @@ class _Rates(_Terms):
                 )
 
     def _is_shared(self, key: Key) -> bool:
-        first, *others = (model._kernels.rates.values[key] for model in self.models)
+        first, *others = (core_of(model).kernels.rates.values[key] for model in self.models)
         return all(all(map(np.array_equal, first, other)) for other in others)
 
     def _mixed(self, key: Key, weights: np.ndarray) -> Value:
-        fields = zip(*(model._kernels.rates.values[key] for model in self.models), strict=True)
+        fields = zip(
+            *(core_of(model).kernels.rates.values[key] for model in self.models), strict=True
+        )
         return Value(*(x[0] if x[0] is None else sum(map(np.multiply, weights, x)) for x in fields))
 
     def around(self, weights: np.ndarray) -> Effects:
@@ -111,15 +115,15 @@ class _Rates(_Terms):
 
 def _effects_of_levels(model: IPM) -> dict[str, float]:
     """By label, the random effects that `at` has set: outright, or by naming a level."""
-    cycle, fixed = model._cycle, model._fixed
+    cycle, fixed = core_of(model).cycle, core_of(model).fixed
     estimated: dict[str, float] = {}
     for part in cycle.parts.values():
-        for effect in part._predictor.effects:
-            is_named = effect.group in fixed and effect.group not in [*part._held, *cycle.required]
+        for effect in part.predictor.effects:
+            is_named = effect.group in fixed and effect.group not in [*part.held, *cycle.required]
             if is_named and effect.estimates is not None:
                 row = positions(fixed[effect.group], effect.levels, effect.group, allow_unseen=True)
                 values = effect.estimates[row] * (row >= 0)
-                estimated |= dict(zip(effect.labels(part._prefix), values, strict=True))
+                estimated |= dict(zip(effect.labels(part.prefix), values, strict=True))
     labels = [x for group in cycle.groups.values() for x in group if x in fixed or x in estimated]
     return {label: estimated.get(label, 0.0) + fixed.get(label, 0.0) for label in labels}
 
@@ -130,13 +134,15 @@ class _Parameters(_Rates):
         levels = [_effects_of_levels(model) for model in models]
         first, n = models[0], np.linspace(1, 2, len(self.states))
         groups = [group for group in self._cycle.groups if group not in self._cycle.required]
-        self._fixed = {key: x for key, x in first._fixed.items() if key not in groups}
+        self._fixed = {key: x for key, x in core_of(first).fixed.items() if key not in groups}
         effects = pd.DataFrame(levels).fillna(0.0)
-        self._table = pd.DataFrame([model._parameters for model in models]).join(effects)
+        self._table = pd.DataFrame([core_of(model).parameters for model in models]).join(effects)
         self._effects = list(effects)
         for model, (_, row) in zip(models, self._table.iterrows(), strict=True):
-            is_alike = set(model._parameters) == set(first._parameters) and np.allclose(
-                self._at(row)._kernels.K.dot(n), model._kernels.K.dot(n), 1e-9, 0
+            is_alike = set(core_of(model).parameters) == set(
+                core_of(first).parameters
+            ) and np.allclose(
+                kernels_of(self._at(row)).K.dot(n), kernels_of(model).K.dot(n), 1e-9, 0
             )
             if not is_alike:
                 raise ModelError(
@@ -147,15 +153,15 @@ class _Parameters(_Rates):
     def _at(self, values: pd.Series) -> IPM:
         first, given = self.models[0], values.to_dict()
         effects = {label: given.pop(label) for label in self._effects}
-        return first._changed(first._cycle, given, self._fixed | effects)
+        return model_from(replace(core_of(first), parameters=given, fixed=self._fixed | effects))
 
     def around(self, weights: np.ndarray) -> Effects:
         centre = weights @ self._table
-        v, w = eigenvectors(self._at(centre)._kernels.perron)
+        v, w = eigenvectors(kernels_of(self._at(centre)).perron)
 
         def slope(name: str, h: float) -> float:
             change = h * (centre.index == name)
-            up, down = (self._at(centre + x)._kernels.K.dot(w) for x in (change, -change))
+            up, down = (kernels_of(self._at(centre + x)).K.dot(w) for x in (change, -change))
             return float(v @ (up - down) / (2 * h))
 
         ranges = (self._table.max() - self._table.min()).items()

@@ -15,20 +15,21 @@ from ipmbook._checks import finite, listing, suggestion
 from ipmbook.analysis.growth.asymptotic import growth_rate
 from ipmbook.errors import ModelError
 from ipmbook.model.effects import sd_name, short_label
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 
 def _labels(model: IPM, group: str, rates: str | Sequence[str] | None) -> dict[str, str]:
     """The random effect that each of `rates` stands for."""
-    groups = model._cycle.groups if isinstance(model, IPM) else {}
+    groups = core_of(model).cycle.groups if isinstance(model, IPM) else {}
     if group not in groups:
         raise ModelError(
             f"No rate has a random effect of {group!r}; the groupings are {listing(groups)}. "
             f"Add (1 | {group}) to a formula."
         )
-    if group in model._fixed:
+    if group in core_of(model).fixed:
         raise ModelError(f"{group!r} is fixed by model.at(), so it has no typical level to shift.")
-    names = (part._prefix for part in model._cycle.parts.values())
+    names = (part.prefix for part in core_of(model).cycle.parts.values())
     labels = {short_label(label): label for label in groups[group]}
     intercepts = {name: labels[key] for name in names if (key := f"{name}.{group}") in labels}
     known = labels | {label: label for label in groups[group]} | intercepts
@@ -77,7 +78,10 @@ def shift_quality(
     sds = scipy.special.ndtri(quantile) / np.sqrt(size)
     labels = _labels(model, group, rates).values()
     return model.at(
-        {x: model._fixed.get(x, 0) + sds * model._parameters[sd_name(x)] for x in labels}
+        {
+            x: core_of(model).fixed.get(x, 0) + sds * core_of(model).parameters[sd_name(x)]
+            for x in labels
+        }
     )
 
 

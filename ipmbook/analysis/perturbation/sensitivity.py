@@ -25,6 +25,7 @@ from ipmbook.analysis.perturbation.class_sums import By, sum_by
 from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 
 
@@ -124,10 +125,10 @@ def _perturb(
         perron = solve(model)
         rate, (v, w) = perron.root, eigenvectors(perron)
         v, w = v[None] / rate, w[None]
-        inputs = model._kernels.rates.inputs if isinstance(model, IPM) else None
+        inputs = core_of(model).kernels.rates.inputs if isinstance(model, IPM) else None
         batches, pairs = (
             iter([Batch(model, inputs, v, w, np.ones(1))]),
-            iter([(model._kernels.K, v, w)]),
+            iter([(kernels_of(model).K, v, w)]),
         )
 
     result: pd.Series | pd.DataFrame

@@ -17,6 +17,7 @@ from ipmbook._progress import progress
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import DENSE_STATES, Operator
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels, Undivided
 from ipmbook.model.population import distribution, numbers_by_state
@@ -32,7 +33,7 @@ def _weights(model: Model, given: Any, what: str) -> np.ndarray:
 
 def _entries(model: Model, source: Any, target: Any) -> Changed:
     e, d = _weights(model, source, "The source"), _weights(model, target, "The destination")
-    kernels = model._kernels
+    kernels = kernels_of(model)
 
     def changed(change: float) -> Kernels:
         for start in range(0, len(e) * (change < 0), DENSE_STATES):
@@ -49,11 +50,13 @@ def _entries(model: Model, source: Any, target: Any) -> Changed:
 
 
 def _rate(model: IPM, name: str, where: Any) -> Changed:
-    rates, space = model._kernels.rates, model._cycle.space
+    rates, space = core_of(model).kernels.rates, core_of(model).cycle.space
     shares = np.ones(space.size) if where is None else _weights(model, where, "where")
     grids = space.split(shares[None])
     own = {
-        k: x for k, x in rates.values.items() if name in (k[1], model._cycle.parts[k[1]]._prefix)
+        k: x
+        for k, x in rates.values.items()
+        if name in (k[1], core_of(model).cycle.parts[k[1]].prefix)
     }
 
     def changed(change: float) -> Kernels:
@@ -64,17 +67,19 @@ def _rate(model: IPM, name: str, where: Any) -> Changed:
 
 
 def _changed(model: Model, target: Any, where: Any) -> Changed:
-    parts = model._cycle.parts.values() if isinstance(model, IPM) else ()
-    rates = list(dict.fromkeys(name for part in parts for name in (part.name, part._prefix)))
+    parts = core_of(model).cycle.parts.values() if isinstance(model, IPM) else ()
+    rates = list(dict.fromkeys(name for part in parts for name in (part.name, part.prefix)))
     if isinstance(model, IPM) and isinstance(target, str) and target in rates:
         return _rate(model, target, where)
     if where is not None:
         raise ModelError(f"where goes with the name of a rate: {listing(rates)}.")
     if isinstance(target, tuple) and len(target) == 2:
         return _entries(model, *target)
-    if isinstance(model, IPM) and isinstance(target, str) and target in model._parameters:
-        return lambda change: model.replace({target: model._parameters[target] + change})._kernels
-    known = [*rates, *(model._parameters if isinstance(model, IPM) else ())]
+    if isinstance(model, IPM) and isinstance(target, str) and target in core_of(model).parameters:
+        return lambda change: kernels_of(
+            model.replace({target: core_of(model).parameters[target] + change})
+        )
+    known = [*rates, *(core_of(model).parameters if isinstance(model, IPM) else ())]
     raise ModelError(
         f"Cannot change {target!r}.{suggestion(target, known)} Give a pair (from, to), or the name "
         f"of a rate or parameter: {listing(known)}."
@@ -124,5 +129,5 @@ def transfer_function(
     warn_once(said, "changes")
     # Only the side that was asked for is known to be possible: a survival of 1 cannot rise.
     h = _STEP * (index[np.argmax(np.abs(index))] if len(index) else 0)
-    slope = v @ (changed(h).K.dot(w) - model._kernels.K.dot(w)) / h if h else 0.0
+    slope = v @ (changed(h).K.dot(w) - kernels_of(model).K.dot(w)) / h if h else 0.0
     return pd.DataFrame({"growth_rate": rates, "linear": perron.root + slope * index}, index)

@@ -9,6 +9,7 @@ from ipmbook.analysis.environments.environment import with_effects_shown
 from ipmbook.analysis.simulation.individuals import Herd, Year
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.model.effects import standard_name
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
 _RATE = " (rate)"
@@ -17,10 +18,10 @@ _RATE = " (rate)"
 def census_rows(
     model: IPM, herd: Herd, now: dict[str, np.ndarray], year: Year, number: int
 ) -> pd.DataFrame:
-    cycle, space, size = model._cycle, model._cycle.space, len(herd["z"])
+    cycle, space, size = core_of(model).cycle, core_of(model).cycle.space, len(herd["z"])
     names = np.array([*(stage.name for stage in space.stages), None])
     mother = pd.arrays.IntegerArray(herd["mother"], herd["mother"] < 0)
-    environment = model._environment(now)
+    environment = core_of(model).environment(now)
     clock = "time" if "year" in [*environment, *space.names] else "year"
     census: dict[str, Any] = {clock: number, "id": herd["id"], "mother": mother}
     later: dict[str, Any] = {
@@ -40,7 +41,7 @@ def census_rows(
     census |= dict(zip(map(standard_name, space.latent_effects), herd["quality"].T, strict=True))
     table = with_effects_shown(model, pd.DataFrame(census | later))
     outcomes = [
-        x for x in dict.fromkeys(p._prefix for p in cycle.parts.values()) if x in year.records
+        x for x in dict.fromkeys(p.prefix for p in cycle.parts.values()) if x in year.records
     ]
     table = table.assign(**{x + _RATE * (x in table): year.records[x] for x in outcomes})
     shown = [x for x in table if x not in census | later and x not in outcomes and _RATE not in x]

@@ -13,6 +13,7 @@ from ipmbook.analysis.environments.year_effects import with_year_effects
 from ipmbook.analysis.growth.projection import check_first_year, yearly_variables
 from ipmbook.analysis.simulation.census_table import census_rows, without_copies
 from ipmbook.analysis.simulation.individuals import as_ipm, founders, joined, step
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.matrix import MatrixModel
 
@@ -89,7 +90,7 @@ def simulate(
         rows = len(herd["z"]) + sum(map(len, censuses))
         remedy = "Simulate fewer years or individuals, or use project for expected numbers."
         fits_in_memory(
-            rows * (60.0 + 6 * len(ipm._cycle.parts)), f"A census of {rows:,} rows", remedy
+            rows * (60.0 + 6 * len(core_of(ipm).cycle.parts)), f"A census of {rows:,} rows", remedy
         )
         now = with_density(ipm, one_year(variables, year), len(herd["z"]))
         lived = step(ipm, herd, now, rng)
@@ -103,5 +104,5 @@ def simulate(
     if isinstance(model, MatrixModel):
         labels = dict(zip(map(str, range(len(model.P))), model.states, strict=True))
         table = table.assign(stage=table.stage.map(labels), stage_next=table.stage_next.map(labels))
-        return table.drop(columns=list(ipm._cycle.parts), errors="ignore")
+        return table.drop(columns=list(core_of(ipm).cycle.parts), errors="ignore")
     return table

@@ -12,6 +12,7 @@ from ipmbook.analysis.growth.projection import kernels_in
 from ipmbook.analysis.simulation.yearly_fates import Fates
 from ipmbook.errors import ModelError
 from ipmbook.model.effects import correlation_name, standard_name
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.parameters import copulas
@@ -78,12 +79,12 @@ def _founder_counts(
 
 
 def _new_quality(model: IPM, count: int, rng: np.random.Generator) -> np.ndarray:
-    return rng.standard_normal((count, len(model._cycle.space.latent_effects)))
+    return rng.standard_normal((count, len(core_of(model).cycle.space.latent_effects)))
 
 
 def in_states(model: IPM, counts: np.ndarray, rng: np.random.Generator) -> Herd:
     """Individuals in these numbers, each placed at random within its bin."""
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     herds = []
     for i, stage in enumerate(space.stages):
         here = counts[space.slices[i]]
@@ -91,7 +92,7 @@ def in_states(model: IPM, counts: np.ndarray, rng: np.random.Generator) -> Herd:
         z = np.full((len(age), len(space.traits)), np.nan)
         for j, trait in enumerate(stage.traits):
             z[:, j] = trait.lower + (stage.bin_of(j)[bins] + rng.random(len(age))) * trait.width
-        standard = space._quality[0].T[quality]
+        standard = space.quality[0].T[quality]
         herds.append({"stage": np.full(len(age), i), "age": age, "z": z, "quality": standard})
     return joined(herds)
 
@@ -106,22 +107,22 @@ def among(herd: Herd, rows: np.ndarray) -> Herd:
 
 def step(model: IPM, herd: Herd, now: dict[str, np.ndarray], rng: np.random.Generator) -> Year:
     """Each variable of `now` has one value, or one for each individual."""
-    cycle, size = model._cycle, len(herd["z"])
+    cycle, size = core_of(model).cycle, len(herd["z"])
     stage_next, z_next = np.full(size, -1), np.full_like(herd["z"], np.nan)
     records: dict[str, np.ndarray] = {}
-    pairs = copulas(cycle, model._parameters)
-    correlations = {pair: model._parameters[correlation_name(*pair)] for pair in pairs}
+    pairs = copulas(cycle, core_of(model).parameters)
+    correlations = {pair: core_of(model).parameters[correlation_name(*pair)] for pair in pairs}
     births = [(np.zeros(0, int), np.zeros(0, int), herd["z"][:0])]
     for stage in np.unique(herd["stage"]):
         rows = np.flatnonzero(herd["stage"] == stage)
         own = {name: x if len(x) == 1 else x[rows] for name, x in now.items()}
-        variables = model._environment(own) | _states(model, stage, herd, rows)
+        variables = core_of(model).environment(own) | _states(model, stage, herd, rows)
         given = {name: variables[name] for name in cycle.settable if name in variables}
-        resolved = cycle.with_effects(model._parameters | given)
+        resolved = cycle.with_effects(core_of(model).parameters | given)
         values = {}
         for part in (cycle.parts[name] for where, name in cycle.keys if where == stage):
-            values[part.name] = part._value(part._inputs(variables), resolved)
-            part._check_value(values[part.name], variables)
+            values[part.name] = part.value(part.inputs(variables), resolved)
+            part.check_value(values[part.name], variables)
         fates = Fates(cycle, stage, values, herd["z"][rows], variables, correlations, rng)
         for source, target, z in fates.survivors:
             stage_next[rows[source]], z_next[rows[source]] = target, z
@@ -144,7 +145,7 @@ def step(model: IPM, herd: Herd, now: dict[str, np.ndarray], rng: np.random.Gene
 
 
 def _states(model: IPM, stage: int, herd: Herd, rows: np.ndarray) -> dict[str, np.ndarray]:
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     name, traits = space.stages[stage]
     states = dict(
         zip(map(standard_name, space.latent_effects), herd["quality"][rows].T, strict=True)

@@ -24,9 +24,9 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
 from ipmbook.model import discretise
 from ipmbook.model.cycle import Flow, LifeCycle
+from ipmbook.model.definition import Value
 from ipmbook.model.expression import Term, rates_in
 from ipmbook.model.outcomes import factors_of, product_of
-from ipmbook.model.rates import Value
 
 _MOST_ENUMERATED = 10
 
@@ -66,7 +66,7 @@ class Fates:
         self.newborns = [self._breed(flow) for flow in flows if flow.is_birth]
 
     def _is_random(self, name: str) -> bool:
-        return self._cycle.parts[name]._is_drawn
+        return self._cycle.parts[name].is_drawn
 
     def _expected(self, name: str, repeat: int) -> np.ndarray:
         return np.broadcast_to(self._values[name].mean, len(self._z))
@@ -74,10 +74,10 @@ class Fates:
     def _drawn(self, name: str, repeat: int) -> np.ndarray:
         if (name, repeat) not in self._draws:
             part, outcome = self._cycle.parts[name], self._expected(name, repeat)
-            if part._prefix in self._normals and repeat == 0:
-                outcome = scipy.special.ndtr(-self._normals[part._prefix]) < outcome
-            elif part._is_drawn:
-                outcome = part._family.draw(self._rng, outcome, self._values[name].shape)
+            if part.prefix in self._normals and repeat == 0:
+                outcome = scipy.special.ndtr(-self._normals[part.prefix]) < outcome
+            elif part.is_drawn:
+                outcome = part.family.draw(self._rng, outcome, self._values[name].shape)
             self._draws[name, repeat] = outcome * 1.0
         return self._draws[name, repeat]
 
@@ -90,7 +90,7 @@ class Fates:
         is_seen = np.ones(len(self._z), bool)
         for factor, value in zip(term.factors, values, strict=True):
             for name in filter(self._is_random, rates_in([Term(1.0, (factor,))])):
-                column = self._cycle.parts[name]._prefix
+                column = self._cycle.parts[name].prefix
                 self._record(column, is_seen, self._drawn(name, 0)[is_seen])
             is_seen = is_seen & (value != 0)
         return values
@@ -98,7 +98,7 @@ class Fates:
     def _are_chances(self, terms: list[Term]) -> bool:
         """Whether `terms` are chances that sum to at most 1 however their rates turn out."""
         names = list(dict.fromkeys(filter(self._is_random, rates_in(terms))))
-        if any(self._cycle.parts[name].family != "bernoulli" for name in names):
+        if any(self._cycle.parts[name].family.name != "bernoulli" for name in names):
             return False
         used: set[tuple[str, int]] = set()
         for term in terms:
@@ -170,14 +170,14 @@ class Fates:
                 continue
             part, trait = self._cycle.parts[name], self._cycle.space.traits[i]
             value = self._values[name].map(lambda x: np.broadcast_to(x, len(self._z))).of_rows(rows)
-            joined = self._normals.get(part._prefix)
+            joined = self._normals.get(part.prefix)
             noise = self._rng.standard_normal(len(rows)) if joined is None else joined[rows]
             response = self._cycle.transformed.get((self._stage, name))
             response = response and response.of_individuals(self._variables, rows)
-            rules = trait, self._cycle.eviction, part._family, response
+            rules = trait, self._cycle.eviction, part.family, response
             z[:, i] = outcome = discretise.draw(self._rng, value, noise, *rules)
-            if response and part._response and part._response.text == part._prefix:
+            if response and part.response and part.response.text == part.prefix:
                 outcome = np.where(np.isnan(outcome), np.nan, response.at(outcome[:, None])[:, 0])
-            self._record(part._prefix, rows, outcome)
+            self._record(part.prefix, rows, outcome)
             is_kept &= ~np.isnan(z[:, i])
         return Arrivals(rows[is_kept], flow.target, z[is_kept])

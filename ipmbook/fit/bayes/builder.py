@@ -25,6 +25,7 @@ from ipmbook.formula.design import Design
 from ipmbook.formula.factors import levels_in, positions
 from ipmbook.formula.response import Response
 from ipmbook.model.effects import correlation_name, sd_name, short_label
+from ipmbook.model.interface import core_of
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 
 
@@ -72,7 +73,7 @@ class Builder:
             self.attached = attach_counts(spec.counts, model, spec.environment, self.forms, priors)
             counts, self.notes["counts"] = self.attached.likelihood, self.attached.notes
             self._unknowns += self.attached.unknowns
-            informed = {part._prefix for part in self.attached.model._cycle.parts.values()}
+            informed = {part.prefix for part in core_of(self.attached.model).cycle.parts.values()}
             informed |= {*spec.rows, *(spec.releases.tables if spec.releases else ())}
             for name in set(spec.requests) - informed:
                 raise ModelError(

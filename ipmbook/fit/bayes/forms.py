@@ -12,10 +12,11 @@ from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.formula.design import Design
 from ipmbook.formula.response import Response
+from ipmbook.model.definition import Definition
 from ipmbook.model.effects import sd_name
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
-from ipmbook.model.rates import Part, Rate, Transition
 
 
 def curve_name(rate: str, number: int) -> str:
@@ -46,7 +47,7 @@ class Form:
             yield from (sd_name(label) for label in effect.labels(self.name))
         yield from self.correlations
 
-    def blank(self) -> Part:
+    def blank(self) -> Definition:
         """The rate with zeros for its numbers, and 1 for its sds. It takes levels that are new."""
         values: dict[str, Any] = {x: float(x.endswith(".sd")) for x in self._parameter_names()}
         for effect in self.effects:
@@ -56,7 +57,7 @@ class Form:
             values[curve_name(self.name, i)] = np.zeros([*levels, curve.basis(np.zeros(1)).size])
         return self.part(values, allow_unseen=True)
 
-    def part(self, values: Mapping[str, Any], allow_unseen: bool = False) -> Part:
+    def part(self, values: Mapping[str, Any], allow_unseen: bool = False) -> Definition:
         effects = tuple(
             dataclasses.replace(e, estimates=np.stack([values[x] for x in e.labels(self.name)], 1))
             for e in self.effects
@@ -65,20 +66,20 @@ class Form:
             dataclasses.replace(curve, coef=values[curve_name(self.name, i)])
             for i, curve in enumerate(self.curves)
         )
-        part = object.__new__(Transition if self.is_transition else Rate)
-        part._assemble(
+        return Definition(
             self.family,
             LinearPredictor(self.name, self.fixed, effects, curves, allow_unseen),
             {name: float(values[name]) for name in self._parameter_names()},
+            self.is_transition,
             LinearPredictor(f"{self.name}.log_sd", self.spread) if self.spread else None,
+            self.response,
         )
-        return part._set(_response=self.response)
 
 
 def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:
-    if not isinstance(model, IPM) or not {p._prefix for p in model._cycle.parts.values()} & set(
-        forms
-    ):
+    if not isinstance(model, IPM) or not {
+        p.prefix for p in core_of(model).cycle.parts.values()
+    } & set(forms):
         raise ModelError(
             f"The model must be an IPM with some of the fitted rates ({listing(forms)}). "
             "Build it from posterior.rates."
@@ -89,4 +90,6 @@ def with_blanks(model: IPM, forms: Mapping[str, Form]) -> IPM:
     require_fitted(model, forms)
     if len(model.traits) > 1:
         raise ModelError("Fits to counts, and forecasts, are for models with at most one trait.")
-    return model._with_parts({name: form.blank() for name, form in forms.items()})
+    return model_from(
+        core_of(model).with_parts({name: form.blank() for name, form in forms.items()})
+    )

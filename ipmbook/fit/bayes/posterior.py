@@ -20,6 +20,8 @@ from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
 from ipmbook.fit.scenario import Scenario
+from ipmbook.model.definition import Definition
+from ipmbook.model.interface import rate_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 
@@ -65,13 +67,13 @@ class Posterior(Frozen):
 
         They bring their correlations with them. Use `map` to carry the uncertainty through.
         """
-        return dict(self._means)
+        return {name: rate_from(part) for name, part in self._means.items()}
 
     @cached_property
-    def _means(self) -> dict[str, Part]:
+    def _means(self) -> dict[str, Definition]:
         return self._parts({name: values.mean(0) for name, values in self._values.items()})
 
-    def _parts(self, values: Mapping[str, Any]) -> dict[str, Part]:
+    def _parts(self, values: Mapping[str, Any]) -> dict[str, Definition]:
         return {name: form.part(values) for name, form in self._forms.items()}
 
     @property

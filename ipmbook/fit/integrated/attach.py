@@ -24,6 +24,7 @@ from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.fit.integrated.tally import counted_stages, tally
 from ipmbook.fit.scenario import Scenario
 from ipmbook.model.broods import warn_of_broods
+from ipmbook.model.interface import core_of, definition_of, rate_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 
@@ -38,17 +39,22 @@ class Attached(NamedTuple):
     @property
     def floats(self) -> int:
         """How many numbers a draw of the population takes."""
-        return len(self.notes["years"]) * len(self.notes["starts"]) * self.model._cycle.space.size
+        return (
+            len(self.notes["years"])
+            * len(self.notes["starts"])
+            * core_of(self.model).cycle.space.size
+        )
 
     def warn_of_mesh(self, rates: Mapping[str, Part], population: np.ndarray) -> None:
         """Check the kernel of the last step, for the last population."""
-        n, model = population[-2, -1], self.model._with_parts(rates)
+        parts = {name: definition_of(rate) for name, rate in rates.items()}
+        n, core = population[-2, -1], core_of(self.model).with_parts(parts)
         last = {name: values[-1:] for name, values in self.steps.items()}
-        crowd = {} if "N" in model._fixed else {"N": n.sum(keepdims=True)}
-        kernels = model._kernels_in(last | crowd)
+        crowd = {} if "N" in core.fixed else {"N": n.sum(keepdims=True)}
+        kernels = core.kernels_in(last | crowd)
         kernels.warn(n)
         if self.notes["demographic"]:
-            warn_of_broods(model._cycle, kernels.rates.values)
+            warn_of_broods(core.cycle, kernels.rates.values)
 
 
 def attach_recaptures(
@@ -70,7 +76,7 @@ def attach_counts(
     priors: Priors,
 ) -> Attached:
     if callable(model):
-        model = model({name: form.blank() for name, form in forms.items()})
+        model = model({name: rate_from(form.blank()) for name, form in forms.items()})
     if not isinstance(model, IPM):
         raise ModelError(
             "Counts need model=: an IPM, or a function that builds one from a dict of the fitted "
@@ -84,7 +90,7 @@ def attach_counts(
             InputWarning,
         )
     model = with_blanks(model, forms)
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     if counts.demographic and (space.traits or space.latent):
         raise ModelError("demographic=True is for models of stages and ages alone, with no trait.")
     steps = model_variables(model, counts._steps, environment, WHAT)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.errors import DataError
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import (
     as_table,
@@ -64,9 +65,11 @@ def model_variables(
     model: IPM, rows: pd.DataFrame, environment: pd.DataFrame | None, what: str
 ) -> dict[str, np.ndarray]:
     """The variables that the model takes from each of `rows` and its environment. N is its own."""
-    cycle = model._cycle
+    cycle = core_of(model).cycle
     names = [*cycle.required, *cycle.optional, *cycle.settable]
-    names = [name for name in dict.fromkeys(names) if name != "N" and name not in model._fixed]
+    names = [
+        name for name in dict.fromkeys(names) if name != "N" and name not in core_of(model).fixed
+    ]
     table = with_environment(rows, environment, names, what)
     if environment is not None:
         warn_of_fixed_columns(model, environment, spared=list(rows))

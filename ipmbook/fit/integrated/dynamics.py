@@ -19,6 +19,7 @@ from ipmbook.formula.factors import Factor
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, LifeCycle, Values
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.states import YEAR, along
@@ -41,9 +42,9 @@ def _set_crowding_apart(cycle: LifeCycle, links: Links, environment: Variables) 
     for key in cycle.keys:
         part = cycle.parts[key[1]]
         variables = cycle.variables(key[0], environment) | {
-            k: np.array(x) for k, x in part._held.items()
+            k: np.array(x) for k, x in part.held.items()
         }
-        for i, predictor in enumerate(part._predictors if "N" in part.variables else ()):
+        for i, predictor in enumerate(part.predictors if "N" in part.variables else ()):
             if "N" not in predictor.required:
                 continue
             if not isinstance(predictor, LinearPredictor) or not _is_plain_in_n(predictor):
@@ -74,12 +75,12 @@ class Dynamics:
 
     @classmethod
     def of(cls, model: IPM, forms: Mapping[str, Form], steps: Variables, populations: int) -> Self:
-        cycle = model._cycle
-        is_crowded = "N" in cycle.required and "N" not in model._fixed
-        environment = model._environment(steps) | ({"N": np.ones(1)} if is_crowded else {})
+        cycle = core_of(model).cycle
+        is_crowded = "N" in cycle.required and "N" not in core_of(model).fixed
+        environment = core_of(model).environment(steps) | ({"N": np.ones(1)} if is_crowded else {})
         links = link(cycle, forms, environment)
         crowding = _set_crowding_apart(cycle, links, environment) if is_crowded else []
-        return cls(cycle, tuple(crowding), populations, model._parameters, links)
+        return cls(cycle, tuple(crowding), populations, core_of(model).parameters, links)
 
     def scan(
         self,

@@ -17,10 +17,11 @@ from ipmbook.fit.integrated.linked import link, rate_values
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.branching import branching_covariance, draw_numbers
 from ipmbook.model.cycle import Key, Spread, Values
+from ipmbook.model.definition import Value
 from ipmbook.model.effects import effects_from, standard_name
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.rates import Value
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
 from ipmbook.model.year_warnings import warn_of_year_effects
@@ -28,7 +29,7 @@ from ipmbook.model.year_warnings import warn_of_year_effects
 
 def describe_states(model: IPM) -> list[Any]:
     """Enough to tell whether stored numbers are over the same states, in a form that JSON keeps."""
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     return [
         [name, *space.shape(i), *(x for trait in traits for x in (trait.lower, trait.upper))]
         for i, (name, traits) in enumerate(space.stages)
@@ -92,7 +93,7 @@ def forecast(
         _course(environment, counts, population),
         len(index),
     )
-    cycle, space = model._cycle, model._cycle.space
+    cycle, space = core_of(model).cycle, core_of(model).cycle.space
     years = table.year.iloc[0] + np.arange(len(table) + 1)
     floats = size * (4.0 * cycle.floats + len(years) * space.size)
     fits_in_memory(floats, f"A forecast of {size:,} draws", "Use fewer draws.")
@@ -108,21 +109,22 @@ def forecast(
     if "year" not in cycle.groups:
         warn_of_year_effects(model, table.columns)
     parameters = {
-        k: along(YEAR, values[k]) if k in values else x for k, x in model._parameters.items()
+        k: along(YEAR, values[k]) if k in values else x
+        for k, x in core_of(model).parameters.items()
     }
     totals: dict[str, dict[int, np.ndarray]] = {}
     earlier: Values = {}
     spreads: dict[Key, Spread] = {}
     for t in progress(range(len(table)), "Forecasting"):
         now = {name: each[t : t + 1] for name, each in variables.items()}
-        now = {"N": n[:, t].sum(1)} | model._environment(now)
+        now = {"N": n[:, t].sum(1)} | core_of(model).environment(now)
         # A year without an estimated effect gets a new one in each draw.
-        labels = () if "year" in model._fixed else cycle.groups.get("year", ())
+        labels = () if "year" in core_of(model).fixed else cycle.groups.get("year", ())
         standard = {standard_name(x): along(YEAR, rng.standard_normal(size)) for x in labels}
         fresh = effects_from(labels, parameters | standard)
         rates = rate_values(cycle, parameters | fresh, link(cycle, forms, now), values)
         for (stage, name), value in rates.items():
-            cycle.parts[name]._check_value(value, cycle.variables(stage, now))
+            cycle.parts[name].check_value(value, cycle.variables(stage, now))
             sums = totals.setdefault(name, {}).setdefault(stage, np.empty((size, len(table))))
             sums[:, t] = (space.split(n[:, t])[stage] * value.mean).sum((1, 2, 3))
         if t + 1 < known.shape[1]:

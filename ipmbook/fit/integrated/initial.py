@@ -14,10 +14,11 @@ from ipmbook.fit.bayes.unknowns import STATIC, Scalar, Values, distributions
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.tally import Tally
 from ipmbook.linalg.arrays import Array, namespace
+from ipmbook.model.definition import Value
 from ipmbook.model.discretise import bin_probabilities
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import distribution, individuals_in
-from ipmbook.model.rates import Value
 from ipmbook.model.states import StateSpace
 from ipmbook.model.trait import Trait
 
@@ -34,7 +35,7 @@ def _curve(mean: Array, sd: Array, trait: Trait) -> Array:
 
 def given_structure(model: IPM, given: Any) -> np.ndarray:
     """Shares by state. Individuals are smoothed, or sampling would leave holes in the structure."""
-    shares, space = distribution(model, given, "initial"), model._cycle.space
+    shares, space = distribution(model, given, "initial"), core_of(model).cycle.space
     if not isinstance(given, pd.DataFrame):
         return shares
     rows, grids = individuals_in(model, given, "initial"), space.split(shares[None])
@@ -72,7 +73,7 @@ class Initial:
 def initial_unknowns(
     counts: Counts, model: IPM, tally: Tally, detection: float, priors: Priors
 ) -> tuple[Initial, list[Scalar]]:
-    space = model._cycle.space
+    space = core_of(model).cycle.space
     structure = None if counts.initial is None else given_structure(model, counts.initial)
     stages = [stage.name for stage in space.stages] if structure is None else [None]
     each = np.full(space.size, 1.0) if structure is None else structure

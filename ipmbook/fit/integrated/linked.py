@@ -37,18 +37,18 @@ def link(cycle: LifeCycle, forms: Mapping[str, Form], environment: Variables) ->
     for (stage, name), own in inputs.parts.items():
         levels: dict[str, Array] = {}
         part, curves = cycle.parts[name], {}
-        held = {variable: on_grid(np.array(value)) for variable, value in part._held.items()}
+        held = {variable: on_grid(np.array(value)) for variable, value in part.held.items()}
         variables = cycle.variables(stage, environment) | held
-        form = forms.get(part._prefix)
+        form = forms.get(part.prefix)
         for effect in form.effects if form else ():
             if (group := effect.group) in variables:
                 found = positions(variables[group], effect.levels, group, group == "year")
-                levels |= dict.fromkeys(effect.labels(part._prefix), found)
+                levels |= dict.fromkeys(effect.labels(part.prefix), found)
         for i, curve in enumerate(form.curves if form else ()):
             if curve.group in (None, *variables):
                 level = curve.group and positions(variables[curve.group], curve.levels, curve.group)
                 basis = curve.basis(curve.factor.number(variables))
-                curves[curve_name(part._prefix, i)] = level, basis
+                curves[curve_name(part.prefix, i)] = level, basis
         parts[stage, name] = Link(own, levels, curves)
     return Links(parts, inputs.given)
 

@@ -8,6 +8,7 @@ import pandas as pd
 from ipmbook._checks import listing, whole
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.fit.integrated.counts import WHAT, Counts
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import numbers_in, refuse_rows, warn_of_tallies
 from ipmbook.model.trait import Trait
@@ -28,7 +29,7 @@ def counted_stages(counts: Counts) -> list[Any]:
 
 
 def _groups(counts: Counts, model: IPM) -> np.ndarray:
-    space, rows = model._cycle.space, counts._rows
+    space, rows = core_of(model).cycle.space, counts._rows
     states, names = space.index.to_frame(), [stage.name for stage in space.stages]
     chosen = np.ones(space.size, bool)
     if counts.ages is not None:
@@ -92,7 +93,7 @@ def _warn_of_whole_numbers(counts: Counts, remedy: str) -> None:
 
 
 def tally(counts: Counts, model: IPM) -> Tally:
-    rows, space, trait = counts._rows, model._cycle.space, model.trait
+    rows, space, trait = counts._rows, core_of(model).cycle.space, model.trait
     groups = _groups(counts, model)
     group = pd.factorize(rows.stage)[0] if "stage" in rows else np.zeros(len(rows), int)
     cells, number = (*counts._places, group), rows["count"].to_numpy()

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 import ipmbook as ipm
 from ipmbook.errors import ModelError, UndefinedWarning
+from ipmbook.model.interface import kernels_of
 from tests import models
 
 
@@ -58,7 +59,7 @@ def test_blocks_give_the_eigenvectors_of_the_dense_matrix():
 def test_a_model_with_many_ages_is_never_made_dense():
     model = models.age_by_size(60, 60)
     ipm.life_history(model), ipm.reproductive_value(model), ipm.project(model, 10, 3)
-    assert all("matrix" not in vars(getattr(model._kernels, name)) for name in "PFK")
+    assert all("matrix" not in vars(getattr(kernels_of(model), name)) for name in "PFK")
 
 
 def test_a_large_cyclic_model_satisfies_euler_and_lotka():

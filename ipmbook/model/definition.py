@@ -1,0 +1,210 @@
+"""What a rate or a transition is, apart from how users write it and how it is shown."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import brief, finite, listing
+from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.families import Family
+from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.factors import rows_with_values
+from ipmbook.formula.response import Response
+from ipmbook.linalg.arrays import Array, namespace
+from ipmbook.model.effects import sd_name
+from ipmbook.model.predictor import Inputs, LinearPredictor, Predictor, addends
+from ipmbook.model.tables import column
+
+
+class Value(NamedTuple):
+    """What a part gives for some individuals: its mean, and any sd and shape that it has."""
+
+    mean: Array
+    sd: Array = None
+    shape: Array = None
+
+    def map(self, change: Callable[[Array], Array]) -> "Value":
+        return Value(*(x if x is None else change(x) for x in self))
+
+    def of_rows(self, rows: np.ndarray) -> "Value":
+        return self.map(lambda x: x[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    family: Family
+    predictor: Predictor
+    parameters: dict[str, float]
+    is_transition: bool = False
+    spread: Predictor | None = None  # None for a rate, and for a constant sd
+    response: Response | None = None  # the left of its formula
+    trait: str | None = None  # that a transition gives, if that was stated
+    held: Mapping[str, Any] = field(default_factory=dict)  # variables fixed by `at`
+    is_per_offspring: bool = False
+    origin: "Definition | None" = None  # what it is a variant of
+    owner: Any = field(default=None, init=False)  # the user's rate, which may carry a fit
+
+    def __post_init__(self) -> None:
+        shape = self.family.shape
+        for taken in ["sd"] * self.is_transition + ([shape.name] if shape else []):
+            if f"{self.prefix}.{taken}" in self.predictor.coefficients:
+                raise ModelError(
+                    f"In {self.name!r} a variable cannot be called {taken!r}. Rename it."
+                )
+        for label in set(self.effect_labels) & set(self.parameters):
+            raise ModelError(f"{label!r} would name a coefficient and an effect. Rename a column.")
+        self.check_parameters(self.parameters)
+
+    def variant(self, **changes: Any) -> "Definition":
+        """It has no fit of its own, but keeps its origin's."""
+        return dataclasses.replace(self, origin=self.origin or self, **changes)
+
+    def with_values(self, parameters: Mapping[str, float]) -> "Definition":
+        own = {key: parameters.get(key, value) for key, value in self.parameters.items()}
+        return self if own == self.parameters else self.variant(parameters=own)
+
+    @property
+    def prefix(self) -> str:
+        """Of its parameters' names: its own name, before any `at`."""
+        return self.predictor.prefix
+
+    @cached_property
+    def name(self) -> str:
+        held = ", ".join(f"{key}={value}" for key, value in self.held.items())
+        return f"{self.prefix}[{held}]" if held else self.prefix
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether each individual has one outcome of it in a year."""
+        return self.family.is_discrete and not self.is_per_offspring
+
+    @property
+    def shape_key(self) -> str | None:
+        return self.family.shape and f"{self.prefix}.{self.family.shape.name}"
+
+    @property
+    def gives(self) -> str | None:
+        """The trait whose next value this is, as stated or as its response is named."""
+        names = self.response.variables if self.response else ()
+        stems = [name.removesuffix("_next") for name in names if name.endswith("_next")]
+        return self.trait or (stems[0] if len(stems) == 1 else None)
+
+    @property
+    def optional(self) -> list[str]:
+        return [name for name in self.predictor.optional if name not in self.held]
+
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [self.predictor] if self.spread is None else [self.predictor, self.spread]
+
+    @property
+    def effect_labels(self) -> list[str]:
+        return [label for effect in self.predictor.effects for label in effect.labels(self.prefix)]
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The variables that it needs."""
+        needed = (name for predictor in self.predictors for name in predictor.required)
+        return tuple(name for name in dict.fromkeys(needed) if name not in self.held)
+
+    @property
+    def shape(self) -> float | None:
+        return self.parameters.get(self.shape_key or "")
+
+    def check_parameters(self, parameters: Mapping[str, float]) -> None:
+        for key in self.parameters:
+            value = finite(parameters[key], f"The parameter {key!r}")
+            if key in self.predictor.coefficients:
+                continue
+            if key == f"{self.prefix}.sd" and value <= 0:
+                raise ModelError(f"The sd of {self.name!r} must be positive, not {value:g}.")
+            if key == self.shape_key and (shape := self.family.shape):
+                if not shape.lower < value < shape.upper:
+                    raise ModelError(
+                        f"{key!r} must lie between {shape.lower:g} and {shape.upper:g}, not "
+                        f"{value:g}."
+                    )
+            elif key in map(sd_name, self.effect_labels) and value < 0:
+                raise ModelError(f"The standard deviation {key!r} cannot be negative ({value:g}).")
+
+    def inputs(self, variables: Variables) -> list[Inputs]:
+        variables = {**variables, **{name: np.array(x) for name, x in self.held.items()}}
+        return [predictor.inputs(variables) for predictor in self.predictors]
+
+    def value(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
+        with np.errstate(all="ignore"):  # `check_value` says where a value is not finite.
+            mean, *rest = (sum(addends(each, values), np.zeros(())) for each in inputs)
+            if isinstance(self.predictor, LinearPredictor):
+                mean = self.family.mean(mean)
+            shape = values[key] + np.zeros(()) if (key := self.shape_key) else None
+            if not self.is_transition:
+                return Value(mean, None, shape)
+            if not rest:
+                return Value(mean, values[f"{self.prefix}.sd"] + np.zeros(()), shape)
+            is_log = isinstance(self.spread, LinearPredictor)
+            return Value(mean, namespace(rest[0]).exp(rest[0]) if is_log else rest[0], shape)
+
+    def check_value(self, value: Value, variables: Variables) -> None:
+        low, high = self.family.limits
+        mean, sd, shape = value
+        checks = [
+            ("value", mean, np.isfinite(mean), "a finite number"),
+            ("value", mean, (mean >= low) & (mean <= high), f"between {low:g} and {high:g}"),
+        ]
+        if sd is not None:
+            checks.append(("sd", sd, np.isfinite(sd) & (sd > 0), "positive and finite"))
+            is_inside = (mean > low) & (mean < high)
+            checks.append(("value", mean, is_inside, f"above {low:g} and below {high:g}"))
+        if limits := self.family.shape:
+            is_inside = (shape > limits.lower) & (shape < limits.upper)
+            wanted = f"between {limits.lower:g} and {limits.upper:g}"
+            checks.append((limits.name, shape, is_inside, wanted))
+        for what, array, is_valid, wanted in checks:
+            if not is_valid.all():
+                arrays = [array, is_valid, *(variables[name] for name in self.variables)]
+                array, is_valid, *where = np.broadcast_arrays(*arrays)
+                i = np.argmin(is_valid)
+                place = ", ".join(
+                    f"{name} = {brief(values.flat[i])}"
+                    for name, values in zip(self.variables, where, strict=True)
+                )
+                shown = "NaN" if np.isnan(array.flat[i]) else f"{array.flat[i]:g}"
+                raise ModelError(
+                    f"The {what} of {self.name!r} is {shown}{place and ' at '}{place}, and must be "
+                    f"{wanted}. Change its formula, or keep its variables to where it is valid."
+                )
+
+    def variables_from(self, table: pd.DataFrame) -> dict[str, np.ndarray]:
+        optional = [name for name in self.optional if name in table]
+        names = dict.fromkeys([*self.variables, *optional])
+        variables = {name: column(table, name, f"{self.name!r}") for name in names}
+        others = {str(x).lower(): x for x in [*table, *table.index.names] if x not in variables}
+        for name in self.optional:
+            if name not in table and name.lower() in others:
+                _warn(
+                    f"{self.name!r} is predicted for a typical {name}, since there is no column "
+                    f"{name!r}. To use {others[name.lower()]!r}, make it a column of that name.",
+                    InputWarning,
+                )
+        for name, values in variables.items():
+            if (missing := pd.isna(values)).any():
+                missing = missing & ~self._known_without(name, variables, len(table))
+            if missing.any():
+                raise DataError(
+                    f"{name!r} is missing in row {listing(table.index[missing], 3)}, so "
+                    f"{self.name!r} has no value there. Drop those rows first."
+                )
+        return variables
+
+    def _known_without(self, name: str, variables: Variables, rows: int) -> np.ndarray:
+        linear = [p for p in self.predictors if isinstance(p, LinearPredictor)]
+        factors = [f for p in linear for f in p.factors if name in f.variables]
+        if not factors or len(linear) < len(self.predictors) or name in self.optional:
+            return np.zeros(rows, bool)
+        held = {key: np.array(x) for key, x in self.held.items()}
+        return rows_with_values(factors, {**variables, **held}, rows)
