@@ -87,9 +87,8 @@ class Fitted(Part):
 
     @classmethod
     def _from(cls, name: str, records: Records, estimates: Estimates, **use: Any) -> Self:
-        fitted, family = object.__new__(cls), records.family
-        use["is_transition"] = isinstance(fitted, Transition)
-        fitted._become(_defined(name, records, estimates, **use))
+        family, use["is_transition"] = records.family, issubclass(cls, Transition)
+        fitted = object.__new__(cls)._become(_defined(name, records, estimates, **use))
         sd = _sd_by_row(records, estimates)
         if isinstance(family, Normal):  # At the scale that maximises it, as R's logLik does.
             sd = sd * np.sqrt(np.mean(((family.link(records.y) - estimates.eta) / sd) ** 2))

@@ -13,6 +13,7 @@ from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.bayes.builder import Builder
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.specification import specify
+from ipmbook.model.interface import rate_from
 from tests import models
 
 Z = ipm.Trait("z", 1.2, 4.0, 28)
@@ -48,7 +49,7 @@ def evaluated(records, counts, terms="z + rain", model=life_cycle, environment=W
     values = joint.unpack(jax.numpy.asarray(np.random.default_rng(1).normal(size=joint.size)))[0]
     density = float(joint.counts.log_likelihood(values))
     values = jax.tree.map(lambda x: np.asarray(x)[()], values)
-    return values, density, model({"survival": built.forms["survival"].part(values)})
+    return values, density, model({"survival": rate_from(built.forms["survival"].part(values))})
 
 
 def projected(model, first, environment=WEATHER):
