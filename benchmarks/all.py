@@ -17,6 +17,8 @@ NEEDS = {
     "null_model": [],
     "formulas": ["jsonlite"],
     "hgam": ["mgcv"],
+    "mixed": ["glmmTMB"],
+    "regressions": [],
     "joint": ["rjags", "the real sheep"],
     "integrated": ["rjags"],
 }

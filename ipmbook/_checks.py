@@ -25,7 +25,8 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def one_of(value: Any, choices: Collection[Any], what: str) -> Any:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         raise ModelError(
-            f"{what} must be one of {listing(choices)}, not {value!r}.{suggestion(value, choices)}"
+            f"{what} must be one of {listing(choices, 20)}, not {value!r}."
+            f"{suggestion(value, choices)}"
         )
     return value
 

@@ -17,14 +17,16 @@ from ipmbook._checks import finite
 from ipmbook._frozen import Frozen
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.analysis.growth.convergence import convergence
+from ipmbook.analysis.growth.extrapolation import extrapolation
 from ipmbook.errors import IpmbookWarning, ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.varied import fits_in
-from ipmbook.model.interface import core_of, definition_of, kernels_of
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
 
 _SIGNIFICANT = 0.001
 _GROUPS = 8
+_MOST_BEYOND = 0.05
 _MEANINGS = {
     "curve": "stray from its curve. Try a smooth or a further term",
     "spread": "vary more in some places than in others. Try sd=, or another family",
@@ -35,7 +37,7 @@ _MEANINGS = {
 def _residuals(fit: Fitted, traits: list[str], rng: np.random.Generator) -> pd.DataFrame:
     """Against the trait, if the rate uses it, and otherwise against what was fitted."""
     name = next((name for name in traits if name in fit.variables), None)
-    along = fit.data[name] if name else definition_of(fit).family.mean(fit._estimates.eta)
+    along = fit.data[name] if name else fit.predict(fit.data)
     residuals = fit.quantile_residuals(rng).to_numpy()
     return pd.DataFrame(
         {name or "fitted": np.asarray(along), "residual": residuals}, fit._records.index
@@ -90,6 +92,11 @@ class Report(Frozen):
     residuals : dict of DataFrame
     eviction : DataFrame
         As from `IPM.evicted`.
+    extrapolation : DataFrame
+        For each fitted rate and variable, the ``lowest`` and ``highest`` value in its data; the
+        shares of the stable population ``below`` and ``above`` those; and the share of them that
+        is ``held`` by ``clamp=``. They are shares of those to whom the rate applies: of the
+        flowering plants, for a number of flowers.
     convergence : DataFrame
         The ``growth_rate``, and its ``change``, with other numbers of bins and wider limits.
     """
@@ -98,6 +105,7 @@ class Report(Frozen):
     rates: pd.DataFrame
     residuals: dict[str, pd.DataFrame]
     eviction: pd.DataFrame
+    extrapolation: pd.DataFrame
     convergence: pd.DataFrame
     _evicted: dict[str, pd.Series]
 
@@ -111,6 +119,7 @@ class Report(Frozen):
         tables = {
             "Residuals, with p-values for their curve, spread and shape": self.rates,
             "Shares evicted": self.eviction,
+            "Shares beyond the data": self.extrapolation,
         }
         return ((title, table) for title, table in tables.items() if len(table))
 
@@ -160,8 +169,19 @@ def _mesh_problems(table: pd.DataFrame, tolerance: float) -> Iterator[str]:
             yield f"Lambda changes by {row.change:+.2g} if {row.trait!r} has {what}. {remedy}."
 
 
+def _extrapolation_problems(table: pd.DataFrame) -> Iterator[str]:
+    for (rate, variable), row in table.iterrows():
+        if (share := row.below + row.above - row.held) > _MOST_BEYOND:
+            yield (
+                f"{rate!r} is extrapolated for {share:.0%} of the stable population: they are "
+                f"{'below' if row.below > row.above else 'above'} its data, in which {variable!r} "
+                f"runs from {row.lowest:.4g} to {row.highest:.4g}. See whether lambda changes if "
+                "it is held constant there, with clamp=True."
+            )
+
+
 def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Report:
-    """Check a model's fitted rates, its eviction, and whether lambda depends on its mesh.
+    """Check a model's fitted rates and their reach, its eviction, and its mesh.
 
     Parameters
     ----------
@@ -195,12 +215,14 @@ def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Repo
         warnings.simplefilter("always", IpmbookWarning)
         kernels_of(model).warn()
     problems += dict.fromkeys(str(warning.message) for warning in caught)
-    meshes = convergence(model)
+    meshes, beyond = convergence(model), extrapolation(model)
+    problems += _extrapolation_problems(beyond)
     return Report()._set(
         problems=[*problems, *_mesh_problems(meshes, tolerance)],
         rates=rates,
         residuals=residuals,
         eviction=model.evicted(),
+        extrapolation=beyond,
         convergence=meshes,
         _evicted=_eviction_by_trait(model),
     )

@@ -81,6 +81,26 @@ def new_in_format_2():
     }
 
 
+def new_in_format_3():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"z": rng.normal(2.9, 0.3, ROWS), "year": 2000 + np.arange(ROWS) % 5})
+    data["site"], data["n"] = rng.choice(["a/b", "ü"], ROWS), rng.integers(1, 9, ROWS)
+    eta = 2 * (data.z - 2.9) + np.sin(data.year * np.where(data.site == "ü", 1, 2))
+    data["k"], data["m"] = rng.binomial(data.n, expit(eta)), rng.gamma(9, np.exp(eta / 4) / 3)
+    counts = {"weights": "n", "clamp": {"z": (2.6, None)}}
+    return {
+        "trials": ipm.fit_rate(
+            "cbind(k, n - k) ~ poly(scale(z), 2) + (1 | year:site)", data, "binomial", link="probit"
+        ),
+        "litters": ipm.fit_rate(
+            "n ~ ns(z, 2) + offset(log(z))", data, "truncated_poisson", **counts
+        ),
+        "surface": ipm.fit_transition(
+            "m ~ te(z, year, k=3) + s(z, by=site, k=4)", data, family="gamma", sd="s(fitted(), k=4)"
+        ),
+    }
+
+
 def figures(objects):
     found = {}
     for name, value in objects.items():

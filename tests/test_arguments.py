@@ -103,8 +103,9 @@ def counted(table=None, trait=None, **options):
     with jax.enable_x64(True):
         spec = specify(None, {"f": ("~ 1", "poisson")}, {}, counts=counts)
         built = Builder(spec, (), (), Priors(None), model)
-        cost = jax.jit(built.joint.log_posterior)(np.zeros(built.joint.size))
-    return float(cost), built.notes
+        cost = jax.jit(built.joint.log_posterior)(free := np.zeros(built.joint.size))
+        first = built.joint.unpack(free)[0].get("initial.N", 0)
+    return float(cost), float(first), built.notes
 
 
 def saved(**options):
@@ -237,8 +238,12 @@ CALLS = [
     (
         "Rate",
         with_(R, "r", "1", family="poisson", coef=[0]),
-        {"family": "normal", "coef": [1], "random": {"id": 1}, "theta": 2},
+        {"family": "normal", "coef": [1], "random": {"id": 1}, "theta": 2, "link": "sqrt"},
     ),
+    ("Rate", with_(R, "r", "z", "poisson", [0, 1]), {"clamp": {"z": (0, 1)}}),
+    ("Transition", with_(T, "g", "z", [0, 1], 1), {"clamp": {"z": (0, 1)}, "link": "log"}),
+    ("fit_rate", rate, {"link": "probit", "weights": "z", "clamp": True}),
+    ("fit_transition", transition, {"link": "log", "weights": "z / 3", "clamp": True}),
     (
         "Recaptures.from_captures",
         lambda **k: vars(ipm.Recaptures.from_captures(CAPTURES, **k)),

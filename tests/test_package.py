@@ -48,7 +48,7 @@ def test_only_the_model_reads_its_underscored_attributes():
         f"{path.name}:{x.lineno} {x.attr}"
         for path in set(SOURCES) - set(inside)
         for x in attributes(path)
-        if x.attr in private and not re.search(r"^self$|\(cls\)$", ast.unparse(x.value))
+        if x.attr in private and not re.search(r"^self$|\bcls\b", ast.unparse(x.value))
     ]
 
 

@@ -1,9 +1,9 @@
-"""Distributions of a next trait value."""
+"""Distributions of a next trait value, or of an amount such as biomass."""
 
 import numpy as np
 import scipy.special
 
-from ipmbook.families.base import Family, Shape
+from ipmbook.families.base import Continuous, Shape
 from ipmbook.families.integrals import incomplete_beta, owens_t
 from ipmbook.linalg.arrays import Array, namespace, special
 
@@ -11,30 +11,45 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _TINY = 1e-150  # stands in for a limit of zero, where a derivative would be 0 times infinity
 
 
-class Normal(Family):
-    name, is_canonical = "normal", True
+class Normal(Continuous):
+    name, links = "normal", ("identity", "log", "inverse")
+    _is_canonical = _is_quadratic = True
+
+    def variance(self, mean: Array, sd: Array = 1.0, shape: Array = None) -> Array:
+        return np.ones_like(mean) * sd**2
 
     def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:
-        return -0.5 * ((y - eta) / sd) ** 2 - namespace(sd).log(sd) - _LOG_ROOT_TWO_PI
+        return -0.5 * ((y - self.own(eta)) / sd) ** 2 - namespace(sd).log(sd) - _LOG_ROOT_TWO_PI
 
     def tails(self, y: Array, eta: Array, sd: Array, shape: Array) -> tuple[Array, Array]:
-        ndtr = special(eta, sd).ndtr
-        return ndtr((y - eta) / sd), ndtr((eta - y) / sd)
+        ndtr, t = special(eta, sd).ndtr, (y - self.own(eta)) / sd
+        return ndtr(t), ndtr(-t)
 
     def quantile(self, p: Array, eta: Array, sd: Array, shape: Array) -> Array:
-        return eta + sd * scipy.special.ndtri(p)
+        return self.own(eta) + sd * scipy.special.ndtri(p)
+
+    def score(self, y: Array, eta: Array, sd: Array, shape: Array) -> Array:
+        return (y - self.own(eta)) * (self.own_slope(eta) / sd**2)
+
+    def information(self, eta: Array, sd: Array, shape: Array) -> Array:
+        return np.ones_like(eta) * (self.own_slope(eta) / sd) ** 2
 
 
 class LogNormal(Normal):
     """`eta` and `sd` are those of the logarithm, so `mean` gives the median."""
 
-    name, link_name, limits = "lognormal", "log", (0.0, np.inf)
+    name, limits, gives_mean = "lognormal", (0.0, np.inf), False
+    links = ("log",)  # type: ignore[assignment]
+
+    def expected(self, mean: Array, sd: Array) -> Array:
+        return mean * np.exp(sd**2 / 2)
 
     def variance(self, mean: Array, sd: Array = 1.0, shape: Array = None) -> Array:
         return mean**2 * np.exp(sd**2) * np.expm1(sd**2)
 
     def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:
-        return super().log_density(np.log(y), eta, sd) - np.log(y)
+        logs = namespace(y).log(y)
+        return super().log_density(logs, eta, sd) - logs
 
     def tails(self, y: Array, eta: Array, sd: Array, shape: Array) -> tuple[Array, Array]:
         return super().tails(np.log(np.maximum(y, _TINY)), eta, sd, shape)
@@ -42,11 +57,46 @@ class LogNormal(Normal):
     def quantile(self, p: Array, eta: Array, sd: Array, shape: Array) -> Array:
         return np.exp(super().quantile(p, eta, sd, shape))
 
+    def score(self, y: Array, eta: Array, sd: Array, shape: Array) -> Array:
+        return super().score(np.log(y), eta, sd, shape)
 
-class StudentT(Family):
+
+class Gamma(Continuous):
+    name, links, limits = "gamma", ("log", "inverse", "identity"), (0.0, np.inf)
+    note = "sd is the coefficient of variation: R's dispersion is its square."
+
+    def variance(self, mean: Array, sd: Array = 1.0, shape: Array = None) -> Array:
+        return (mean * sd) ** 2
+
+    def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:
+        xp, a = namespace(y, eta, sd), sd**-2.0
+        logs = xp.log(y) - self.own(eta)
+        constant = a * (xp.log(a) - 1) - special(a).gammaln(a)
+        return constant + a * (logs - xp.expm1(logs)) - xp.log(y)
+
+    def tails(self, y: Array, eta: Array, sd: Array, shape: Array) -> tuple[Array, Array]:
+        a, functions = sd**-2.0, special(eta, sd)
+        x = a * np.maximum(y, _TINY) / self.mean(eta)
+        return functions.gammainc(a, x), functions.gammaincc(a, x)
+
+    def quantile(self, p: Array, eta: Array, sd: Array, shape: Array) -> Array:
+        return scipy.special.gammaincinv(sd**-2.0, p) * sd**2 * self.mean(eta)
+
+    def score(self, y: Array, eta: Array, sd: Array, shape: Array) -> Array:
+        return (y / self.mean(eta) - 1) * self.own_slope(eta) / sd**2
+
+    def information(self, eta: Array, sd: Array, shape: Array) -> Array:
+        return np.ones_like(eta) * (self.own_slope(eta) / sd) ** 2
+
+    def has_spike(self, mean: Array, sd: Array, shape: Array) -> Array:
+        return sd > 1
+
+
+class StudentT(Continuous):
     """`sd` is the scale, which stays finite when the variance does not, and stands in for it."""
 
-    name, shape = "student_t", Shape("df", 1.0, np.inf, (0.001, 0.99))
+    name, shape = "student_t", Shape("df", 1.0, np.inf, (0.001, 0.99), 1 / 0.15)
+    variance = Normal.variance
 
     def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:
         xp, gammaln = namespace(eta, sd, shape), special(shape).gammaln
@@ -79,10 +129,11 @@ class StudentT(Family):
         return "the tails are no heavier than normal. Use family='normal'" if shape > 900 else None
 
 
-class SkewNormal(Family):
+class SkewNormal(Continuous):
     """Azzalini's, by its mean, standard deviation and coefficient of skewness."""
 
-    name, shape = "skew_normal", Shape("skew", -0.995, 0.995, (-0.99, 0.99), is_reciprocal=False)
+    name, shape = "skew_normal", Shape("skew", -0.995, 0.995, (-0.99, 0.99), 0.0, False)
+    variance = Normal.variance
 
     @staticmethod
     def _direct(eta: Array, sd: Array, skew: Array) -> tuple[Array, Array, Array]:
@@ -127,42 +178,50 @@ class SkewNormal(Family):
         mean_square = width * weights @ self._hazard(slant * width * nodes) / np.pi
         return np.ones_like(eta) * (1 + slant**2 * mean_square) / scale**2
 
+    def first_shape(self, residuals: np.ndarray) -> float:
+        return float(np.clip(np.mean(residuals**3), -0.8, 0.8))
+
     def at_limit(self, shape: float) -> str | None:
         if abs(shape) < 0.989:
             return None
         return "the outcomes are more skewed than this family can be. Try another scale or family"
 
 
-class Beta(Family):
+class Beta(Continuous):
     """For a share. Its precision, the sum of the two usual parameters, is ``1 / sd**2``."""
 
-    name, link_name, limits = "beta", "logit", (0.0, 1.0)
+    name, links, limits = "beta", ("logit", "probit", "cloglog"), (0.0, 1.0)
 
-    def counts(self, eta: Array, sd: Array) -> tuple[Array, Array]:
+    def _counts(self, eta: Array, sd: Array) -> tuple[Array, Array]:
         """The two usual parameters."""
-        return self.mean(eta) / sd**2, self.mean(-eta) / sd**2
+        t = self.own(eta)
+        return special(t).expit(t) / sd**2, special(t).expit(-t) / sd**2
 
     def variance(self, mean: Array, sd: Array = 1.0, shape: Array = None) -> Array:
         return mean * (1 - mean) * sd**2 / (1 + sd**2)
 
     def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:
-        a, b = self.counts(eta, sd)
-        gammaln = special(a).gammaln
+        a, b = self._counts(eta, sd)
+        xp, gammaln = namespace(y), special(a).gammaln
         constant = gammaln(a + b) - gammaln(a) - gammaln(b)
-        return constant + (a - 1) * np.log(y) + (b - 1) * np.log1p(-y)
+        return constant + (a - 1) * xp.log(y) + (b - 1) * xp.log1p(-y)
 
     def tails(self, y: Array, eta: Array, sd: Array, shape: Array) -> tuple[Array, Array]:
-        a, b = self.counts(eta, sd)
+        a, b = self._counts(eta, sd)
         return incomplete_beta(a, b, y), incomplete_beta(b, a, 1 - y)
 
     def quantile(self, p: Array, eta: Array, sd: Array, shape: Array) -> Array:
-        return scipy.special.betaincinv(*self.counts(eta, sd), p)
+        return scipy.special.betaincinv(*self._counts(eta, sd), p)
 
     def score(self, y: Array, eta: Array, sd: Array, shape: Array) -> Array:
-        a, b = self.counts(eta, sd)
+        a, b = self._counts(eta, sd)
         expected = scipy.special.digamma(a) - scipy.special.digamma(b)
-        return a * b * sd**2 * (scipy.special.logit(y) - expected)
+        return a * b * sd**2 * self.own_slope(eta) * (scipy.special.logit(y) - expected)
 
     def information(self, eta: Array, sd: Array, shape: Array) -> Array:
-        a, b = self.counts(eta, sd)
-        return (a * b * sd**2) ** 2 * (scipy.special.zeta(2, a) + scipy.special.zeta(2, b))
+        a, b = self._counts(eta, sd)
+        slope = a * b * sd**2 * self.own_slope(eta)
+        return slope**2 * (scipy.special.zeta(2, a) + scipy.special.zeta(2, b))
+
+    def has_spike(self, mean: Array, sd: Array, shape: Array) -> Array:
+        return np.minimum(mean, 1 - mean) < sd**2

@@ -1,5 +1,6 @@
 """Rates and transitions that carry the results of their fit."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -8,12 +9,13 @@ import pandas as pd
 import scipy.special
 
 from ipmbook.errors import DataError, ModelError
-from ipmbook.families.continuous import Normal
+from ipmbook.families import Family
+from ipmbook.fit.engine.likelihood import Likelihood
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records, read_records
+from ipmbook.formula import printing
 from ipmbook.model.definition import Definition
 from ipmbook.model.effects import covariance_parameters, sd_name
-from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Rate, Transition
 from ipmbook.model.tables import Table, as_table
 
@@ -27,29 +29,18 @@ class Summary(str):
         return str(self)
 
 
-def _defined(name: str, records: Records, estimates: Estimates, **use: Any) -> Definition:
-    """`use` has the `Definition`'s other fields, and the predictor's `allow_unseen`."""
-    terms = records.fixed, estimates.effects, estimates.curves
-    predictor, spread = LinearPredictor(name, *terms, use.pop("allow_unseen")), None
-    parameters = dict(zip(predictor.coefficients, estimates.coef.tolist(), strict=True))
-    if records.spread is not None:
-        spread = LinearPredictor(f"{name}.log_sd", records.spread)
+def parameters_of(estimates: Estimates, family: Family, is_transition: bool) -> dict[str, float]:
+    mean, spread, name = estimates.mean, estimates.spread, estimates.mean.prefix
+    parameters = dict(zip(mean.coefficients, estimates.coef.tolist(), strict=True))
+    if spread is not None:
         parameters |= zip(spread.coefficients, estimates.log_sd.tolist(), strict=True)
-    elif use["is_transition"]:
+    elif is_transition:
         parameters[f"{name}.sd"] = float(np.exp(estimates.log_sd[0]))
-    if records.family.shape:
-        parameters[f"{name}.{records.family.shape.name}"] = estimates.shape
-    for effect, covariance in zip(predictor.effects, estimates.effect_covariances, strict=True):
-        parameters |= covariance_parameters(effect.labels(name), covariance)
-    return Definition(records.family, predictor, parameters, spread=spread, **use)
-
-
-def _sd_by_row(records: Records, estimates: Estimates) -> np.ndarray:
-    if records.spread is None:
-        return np.full(len(records.y), np.exp(estimates.log_sd.sum()))
-    return np.asarray(
-        np.exp(records.spread.matrix(records.variables, len(records.y)) @ estimates.log_sd)
-    )
+    if family.shape and estimates.shape is not None:
+        parameters[f"{name}.{family.shape.name}"] = estimates.shape
+    labels = (effect.labels(name) for effect in mean.effects)
+    terms = list(zip(labels, estimates.effect_covariances, strict=True))
+    return parameters | covariance_parameters(terms)
 
 
 class Fitted(Part):
@@ -59,7 +50,7 @@ class Fitted(Part):
     ----------
     formula, response, method : str
     rows, dropped : int
-        The numbers of rows used, and left out for missing values.
+        The numbers of rows used, and left out for missing values or a weight of zero.
     edf : float
         The effective degrees of freedom of the linear predictor.
     log_likelihood : float
@@ -86,15 +77,13 @@ class Fitted(Part):
     _estimates: Estimates
 
     @classmethod
-    def _from(cls, name: str, records: Records, estimates: Estimates, **use: Any) -> Self:
-        family, use["is_transition"] = records.family, issubclass(cls, Transition)
-        fitted = object.__new__(cls)._become(_defined(name, records, estimates, **use))
-        sd = _sd_by_row(records, estimates)
-        if isinstance(family, Normal):  # At the scale that maximises it, as R's logLik does.
-            sd = sd * np.sqrt(np.mean(((family.link(records.y) - estimates.eta) / sd) ** 2))
-        log_likelihood = float(
-            family.log_density(records.y, estimates.eta, sd, estimates.shape).sum()
-        )
+    def _from(cls, definition: Definition, records: Records, estimates: Estimates) -> Self:
+        family, fitted = records.family, object.__new__(cls)._become(definition)
+        rows, eta = Likelihood(records, estimates.sd, estimates.shape), estimates.eta
+        if family.is_quadratic:  # At the scale that maximises it, as R's logLik does.
+            squares = rows.score(eta) ** 2 / rows.information(eta)
+            rows = rows._replace(sd=rows.sd * np.sqrt(squares.mean()))
+        log_likelihood = float(rows.log(eta).sum())
         marginal = estimates.marginal_log_likelihood
         return fitted._set(
             _records=records,
@@ -107,7 +96,7 @@ class Fitted(Part):
             edf=float(estimates.edf),
             log_likelihood=log_likelihood,
             aic=-2 * log_likelihood
-            + 2 * (estimates.edf + len(estimates.log_sd) + bool(family.shape)),
+            + 2 * (estimates.edf + estimates.spread_edf + bool(family.shape)),
             marginal_log_likelihood=log_likelihood if marginal is None else marginal,
         )
 
@@ -129,12 +118,9 @@ class Fitted(Part):
         from ipmbook.fit.uncertainty import moved
 
         own = self._definition
-        estimates = moved(self._estimates, self._definition.family, self._loadings @ normals)
-        assert isinstance(own.predictor, LinearPredictor)
-        use = {"is_transition": own.is_transition, "response": own.response}
-        return _defined(
-            self.name, self._records, estimates, allow_unseen=own.predictor.allow_unseen, **use
-        )
+        drawn = moved(self._estimates, own.family, self._loadings @ normals)
+        parameters = parameters_of(drawn, own.family, own.is_transition)
+        return replace(own, predictor=drawn.mean, spread=drawn.spread, parameters=parameters)
 
     @property
     def se(self) -> pd.Series:
@@ -146,36 +132,37 @@ class Fitted(Part):
         """The rows and variables that were fitted, with the response."""
         return self._records.table()
 
-    def _sd(self, table: pd.DataFrame) -> np.ndarray:
-        if self._definition.spread is not None:
-            return self.predict(table, scale="sd")
-        return np.exp(self._estimates.log_sd.sum(keepdims=True))
+    @property
+    def _rows(self) -> Likelihood:
+        return Likelihood(self._records, self._estimates.sd, self._estimates.shape)
 
     def log_density(self, new: Table) -> np.ndarray:
-        """The log probability (or density) of the outcome in each row: a score on held-out data."""
-        table = as_table(new)
-        records = read_records(
-            f"{self.formula.removesuffix(self._records.formula.right)} 1",
-            table,
-            self._definition.family,
-        )
+        """The log probability (or density) of the outcome in each row: a score on held-out data.
+
+        If a column gave the weights of the fit, `new` needs it too.
+        """
+        table, own, fitted = as_table(new), self._definition, self._records
+        left = self.formula.removesuffix(fitted.formula.right)
+        if own.response and not fitted.formula.trials:  # It keeps what it has learnt.
+            left = f"{printing.text(own.response.tree)} ~"
+        records = read_records(f"{left} 1", table, own.family, weights=fitted.weighted_by)
         if records.dropped:
-            raise DataError(f"{self.response!r} is missing in {records.dropped} rows. Drop them.")
-        eta = self.predict(table, scale="link")
-        return np.asarray(
-            self._definition.family.log_density(
-                records.y, eta, self._sd(table), self._estimates.shape
+            raise DataError(
+                f"{self.response!r} is missing, or has no weight, in {records.dropped} rows. "
+                "Drop them."
             )
-        )
+        rows = self._rows._replace(records=records)
+        rows = rows._replace(sd=self.predict(table, scale="sd")) if own.spread else rows
+        return rows.log(self.predict(table, scale="link"))
 
     @property
     def residuals(self) -> pd.Series:
         """Pearson residuals: each outcome less its mean, over its standard deviation."""
-        mean, spread = self._definition.family.mean(self._estimates.eta), self._sd(self.data)
-        sd = np.sqrt(self._definition.family.variance(mean, spread, self._estimates.shape))
-        mean = mean * np.exp(spread**2 / 2) if self.family == "lognormal" else mean
-        deviation = self._records.y - mean
-        return pd.Series(deviation / np.where(sd > 0, sd, 1), self._records.index, name="residual")
+        (records, _, shape), spread = self._rows, self._rows.row_sd
+        mean = records.family.mean(self._estimates.eta, shape)
+        sd = np.sqrt(records.family.variance(mean, spread, shape) / records.repeats)
+        deviation = records.y - records.family.expected(mean, spread)
+        return pd.Series(deviation / np.where(sd > 0, sd, 1), records.index, name="residual")
 
     def quantile_residuals(self, seed: int | np.random.Generator | None = None) -> pd.Series:
         """Each outcome's place in its fitted distribution, as a standard normal value.
@@ -184,11 +171,14 @@ class Fitted(Part):
         put at random within its own share of the distribution.
         """
         y, estimates = self._records.y, self._estimates
-        fitted = estimates.eta, self._sd(self.data), estimates.shape
+        fitted = estimates.eta, self._rows.row_sd, estimates.shape
         tails = np.array(self._definition.family.tails(y, *fitted))
         if self._definition.family.is_discrete:
             share = np.random.default_rng(seed).random(len(y))
-            tails += share * (np.array(self._definition.family.tails(y - 1, *fitted)) - tails)
+            tails += share * (
+                np.array(self._definition.family.tails(y - 1 / self._records.precision, *fitted))
+                - tails
+            )
         below, above = scipy.special.ndtri(tails.clip(1e-300, 0.5))
         return pd.Series(below - above, self._records.index, name="residual")
 
@@ -202,11 +192,17 @@ class Fitted(Part):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each grouping, the estimated effects: levels by terms."""
-        return {
-            e.group: pd.DataFrame(
-                e.estimates, pd.Index(e.levels, name=e.group), list(e.design.names), copy=True
+        tables: dict[str, list[pd.DataFrame]] = {}
+        for effect in self._estimates.mean.effects:
+            name, levels = effect.grouping.name, list(effect.grouping.levels)
+            names = name.split(":") if len(effect.grouping.trees) > 1 else name
+            index = pd.Index(levels).set_names(names)
+            tables.setdefault(name, []).append(
+                pd.DataFrame(effect.coef, index, effect.design.names)
             )
-            for e in self._estimates.effects
+        return {
+            x: pd.concat(own, axis=1).T.groupby(level=0, sort=False).sum().T
+            for x, own in tables.items()
         }
 
     def confidence_band(
@@ -222,13 +218,16 @@ class Fitted(Part):
             raise ModelError("level must be between 0 and 1, and scale 'response' or 'link'.")
         table = as_table(new)
         eta, variables = self.predict(table, scale="link"), self._definition.variables_from(table)
-        columns = self._records.fixed, variables, len(table)
-        variance = predictor_variance(self._estimates, self._loadings, *columns)
+        variance = predictor_variance(self._estimates.mean, self._loadings, variables, len(table))
         se = np.sqrt(np.maximum(variance, 0))
         reach = scipy.special.ndtri(0.5 + level / 2) * se
         band = {"estimate": eta, "lower": eta - reach, "upper": eta + reach}
         if scale == "response":
-            band = {key: self._definition.family.mean(values) for key, values in band.items()}
+            own = self._definition
+            centre, *ends = (own.family.mean(values, own.shape) for values in band.values())
+            if not np.all((ends[0] - centre) * (ends[1] - centre) <= 0):
+                raise ModelError("The band passes the range of the link. Give scale='link'.")
+            band = {"estimate": centre, "lower": np.minimum(*ends), "upper": np.maximum(*ends)}
         return pd.DataFrame(band | {"se": se}, table.index)
 
     def summary(self) -> Summary:
@@ -236,24 +235,35 @@ class Fitted(Part):
         estimates = self._estimates
         table = pd.DataFrame({"estimate": self.coef, "se": self.se})
         errors = np.sqrt(np.diag(estimates.covariance))[len(table) :]
-        if self._records.spread is not None:
-            for i, term in enumerate(self._records.spread.names):
+        if estimates.spread is not None:
+            for i, term in enumerate(estimates.spread.fixed.names):
                 table.loc[f"log sd: {term}"] = estimates.log_sd[i], errors[i]
         elif estimates.log_sd.size:
             table.loc["sd"] = np.exp(estimates.log_sd[0]) * np.append(1, errors[0])
         if (shape := self._definition.family.shape) and (value := estimates.shape) is not None:
             table.loc[shape.name] = value, errors[-1] * (value**2 if shape.is_reciprocal else 1)
-        link = self._definition.family.link_name and f", {self._definition.family.link_name} link"
+        own, records = self._definition, self._records
+        link = f", {own.family.link.name} link" * (own.family.link.name != "identity")
+        is_weighted = records.weights is not None or records.trials is not None
         lines = [
             f"{self.name}: {self.formula}",
             f"{self.family}{link}, by {self.method}",
-            f"{self.rows} rows used, {self.dropped} left out for missing values",
+            f"{self.rows} rows used, {self.dropped} left out for missing values"
+            + " or no weight" * is_weighted,
             table.to_string(float_format="{:.4g}".format),
         ]
         for key, value in self.variance_components.items():
             is_zero = value == 0 and key.endswith(".sd")
             lines.append(f"{key} = {value:.4g}" + " (variance at zero)" * is_zero)
-        lines += [f"{effect.group}: {len(effect.levels)} levels" for effect in estimates.effects]
+        groupings = (effect.grouping for effect in estimates.mean.effects)
+        lines += dict.fromkeys(f"{x.name}: {len(x.levels)} levels" for x in groupings)
+        if estimates.spread and estimates.spread.curves:
+            smooths = " + ".join(curve.text for curve in estimates.spread.curves)
+            lines.append(f"log sd: also {smooths}, with edf {estimates.spread_edf:.3g} in all")
+        lines += [
+            f"Held constant beyond {x} = {a:.4g} and {b:.4g}." for x, (a, b) in own.clamp.items()
+        ]
+        lines += filter(None, [own.family.note, records.assumption])
         lines.append(
             f"edf {self.edf:.4g}, log likelihood {self.log_likelihood:.1f}, AIC {self.aic:.1f}"
         )

@@ -1,7 +1,10 @@
 """The rows of a table that a formula can use, checked."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +12,15 @@ import scipy.linalg
 
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, FitWarning, InputWarning, ModelError, _warn
 from ipmbook.families import Family
+from ipmbook.fit.weights import weights_of
 from ipmbook.formula import evaluation
 from ipmbook.formula.design import Design, term_name
 from ipmbook.formula.factors import Columns, Factor, rows_with_values
-from ipmbook.formula.terms import Formula, for_table, parse_formula
+from ipmbook.formula.grammar import FITTED
+from ipmbook.formula.terms import Formula, for_table, parse_formula, require_known_mean
+from ipmbook.linalg.arrays import Array
 from ipmbook.model.tables import Table, as_table, column
 
 _FEW_COLUMNS = 50
@@ -32,10 +38,50 @@ class Records:
     index: pd.Index  # the table's labels for the rows kept
     positions: np.ndarray  # and their places in it
     dropped: int
-    fixed: Design
-    spread: Design | None  # of the log sd, if that varies
-    columns: Columns | None = None  # what further terms learn from; a saved fit needs none
+    spread: Formula | None = None  # of the log sd, if that varies
+    weights: np.ndarray | None = None  # besides `trials`
+    trials: np.ndarray | None = None  # of which `y` is the share that succeeded
+    weighted_by: str | None = None  # what gave the weights, if the table did
+    columns: Columns | None = None  # what terms learn from; a saved fit needs none
     is_observed: bool = True  # If not, `y` is a guess, and other data will inform the rate.
+
+    @cached_property
+    def precision(self) -> Array:
+        """Divides each row's variance. As in R, that is what a weight does if there is an sd."""
+        found = self.trials if self.family.is_discrete else self.weights
+        return 1.0 if found is None else found
+
+    @property
+    def repeats(self) -> Array:
+        """Multiplies each row's log likelihood, as a weight does if there is no sd."""
+        return self.weights if self.family.is_discrete and self.weights is not None else 1.0
+
+    @property
+    def assumption(self) -> str | None:
+        """What is assumed of counts that are not whole."""
+        counts = np.array([self.y * self.precision, self.precision + 0 * self.y])
+        is_broken = (np.abs(counts - counts.round()) > 1e-7 * counts.clip(1)).any(0)
+        if not (self.family.is_discrete and self.is_observed and is_broken.any()):
+            return None
+        what = "The successes or trials are" if self.trials is not None else f"{self.response!r} is"
+        return (
+            f"{what} not whole in {is_broken.sum():,} of the rows, such as row "
+            f"{listing(self.index[is_broken][:1])}. They are fitted as they are, assuming that "
+            f"they vary as {self.family.name} counts with the same mean do. The standard errors "
+            "and AIC rest on that, and simulations draw whole numbers."
+        )
+
+    def warn_of_assumption(self) -> None:
+        if assumption := self.assumption:
+            _warn(f"In {self.text!r}: {assumption}", FitWarning)
+
+    def with_mean(self, mean: np.ndarray) -> "Records":
+        """With the variable ``fitted()``, for the formula of the sd."""
+        assert self.columns is not None
+        every = np.full(len(self.y) + self.dropped, np.nan)
+        every[self.positions], used = mean, self.variables | {FITTED: mean}
+        columns = self.columns._replace(used=used, every={**self.columns.every, FITTED: every})
+        return dataclasses.replace(self, variables=used, columns=columns)
 
     def learn(self, design: Design) -> Design:
         assert self.columns is not None
@@ -56,12 +102,24 @@ class Records:
                 "rows or mark them as missing; a logarithm needs values above zero."
             )
 
+    def require_scatter(self, residuals: np.ndarray) -> None:
+        if np.abs(residuals).max() <= 1e-10 * np.abs(self.y).max():
+            raise DataError(
+                f"{self.text!r} fits every row exactly, so its sd would be 0. Check that the "
+                "response is not a copy of a predictor."
+            )
+
     def table(self) -> pd.DataFrame:
         return pd.DataFrame(self.variables | {self.response: self.y}, self.index)
 
 
 def read_records(
-    text: str, data: Table, family: Family, sd: str | None = None, is_observed: bool = True
+    text: str,
+    data: Table,
+    family: Family,
+    sd: str | None = None,
+    weights: Any = None,
+    is_observed: bool = True,
 ) -> Records:
     if not isinstance(text, str):
         raise ModelError("Give the formula first and the table second: ('survived ~ z', table).")
@@ -69,40 +127,61 @@ def read_records(
     formula = parse_formula(text := for_table(text, table.columns))
     if formula.response is None:
         raise ModelError(f"{text!r} has no response. Write it like 'survived ~ z'.")
-    for doubt in formula.doubts + (parse_formula(sd).doubts if isinstance(sd, str) else ()):
+    require_known_mean(formula, text, False)
+    spread = spread_formula(for_table(sd, table.columns) if isinstance(sd, str) else sd)
+    for doubt in formula.doubts + (spread.doubts if spread else ()):
         _warn(f"In {text!r}, {doubt}", InputWarning)
-    spread = spread_design(for_table(sd, table.columns) if isinstance(sd, str) else sd)
-    factors = [formula.response, *formula.factors, *(spread.factors if spread else ())]
+    factors = [formula.response, *formula.factors]
+    factors += [x for x in (spread.factors if spread else ()) if FITTED not in x.variables]
     for factor in formula.removed:
         if set(factor.variables) <= set(table):
             factors.append(factor)
         else:
             _warn(f"In {text!r}, removing {factor.text!r} has no effect.", InputWarning)
     names = dict.fromkeys(name for factor in factors for name in factor.variables)
+    for name in sorted({"mean", "mu"} & set(spread.variables if spread else ()) - set(table)):
+        raise DataError(f"The table has no column {name!r}. For the fitted mean, write {FITTED}.")
     every = {name: column(table, name, repr(text)) for name in names}
-    is_complete = _complete_rows(factors, every, text)
-    variables = {name: values[is_complete] for name, values in every.items()}
-    index = table.index[is_complete]
-    categories = {name for name in names if isinstance(table[name].dtype, pd.CategoricalDtype)}
+    is_kept = _complete_rows(factors, every, text)
+    sizes = weights_of(formula, weights, table, every, is_kept)
+    for values in sizes.values():
+        is_kept &= values > 0
+    if not is_kept.any():
+        raise DataError(f"No row that {text!r} can use has a weight, or trials, above zero.")
+    variables = {name: values[is_kept] for name, values in every.items()}
+    index = table.index[is_kept]
+    kinds = {x: table[x].dtype for x in names if isinstance(table[x].dtype, pd.CategoricalDtype)}
     logicals = {name for name in names if pd.api.types.infer_dtype(table[name]) == "boolean"}
-    columns = Columns(variables, every, categories, logicals)
-    designs = [formula.fixed, *filter(None, [spread]), *(term.design for term in formula.random)]
-    for name in {f.text for x in designs for f in x.factors if not f.wrapper} & set(names):
-        _check_text(name, variables[name], index, name in categories)
-    rows = len(index) + (not is_observed)
+    baselines = {x: table[x][is_kept].min() for x, kind in kinds.items() if kind.ordered}
+    designs = [
+        formula.fixed,
+        *(x.design for x in formula.random),
+        *([spread.fixed] if spread else []),
+    ]
+    for name in {f.text for x in designs for f in x.factors if not f.is_listed} & set(names):
+        _check_text(name, variables[name], index, name in kinds)
+    response = formula.response.informed(every)
+    y = _outcomes(response, family, variables, index)
+    sizes = {key: values[is_kept] for key, values in sizes.items()}
+    if family.is_binary and list(sizes) == ["weights"] and (y % 1).any():
+        sizes = {"trials": sizes["weights"]}
+    if "trials" in sizes and not family.is_binary:
+        raise ModelError(f"{response.text!r} is for family='binomial', and not {family.name!r}.")
     records = Records(
         text,
-        formula,
-        family,
-        formula.response.text,
-        _outcomes(formula.response, variables, index),
+        dataclasses.replace(formula, response=response),
+        family.for_trials("trials" in sizes),
+        response.text,
+        y,
         variables,
         index,
-        np.flatnonzero(is_complete),
-        int((~is_complete).sum()),
-        _learnt(formula.fixed, columns, rows, text),
-        _learnt(spread, columns, rows, text) if spread else None,
-        columns,
+        np.flatnonzero(is_kept),
+        int((~is_kept).sum()),
+        spread,
+        sizes.get("weights"),
+        sizes.get("trials"),
+        weights if isinstance(weights, str) else None,
+        Columns(variables, every, set(kinds), logicals, baselines),
         is_observed,
     )
     _check_outcomes(records)
@@ -131,13 +210,18 @@ def _learnt(design: Design, columns: Columns, rows: int, text: str) -> Design:
     return design
 
 
-def spread_design(sd: str | None, is_format_1: bool = False) -> Design | None:
+def spread_formula(sd: str | None, is_format_1: bool = False) -> Formula | None:
     if sd is None:
         return None
     parsed = parse_formula(sd, is_format_1) if isinstance(sd, str) else None
-    if parsed is None or parsed.random or parsed.smooths or () not in parsed.fixed.terms:
-        raise ModelError(f"sd must be a formula of plain terms with an intercept, not {sd!r}.")
-    return parsed.fixed if len(parsed.fixed.terms) > 1 else None
+    is_random = parsed and (parsed.random or any(x.type == "re" for x in parsed.smooths))
+    if parsed is None or is_random or () not in parsed.fixed.terms:
+        raise ModelError(
+            f"sd must be a formula with an intercept and no random effect, such as 'z', 's(z)' or "
+            f"'{FITTED}'; not {sd!r}."
+        )
+    require_known_mean(parsed, sd, True)
+    return parsed if parsed.factors else None
 
 
 def _complete_rows(
@@ -180,9 +264,11 @@ def _check_text(name: str, values: np.ndarray, index: pd.Index, is_category: boo
         )
 
 
-def _outcomes(response: Factor, variables: dict[str, np.ndarray], index: pd.Index) -> np.ndarray:
+def _outcomes(
+    response: Factor, family: Family, variables: dict[str, np.ndarray], index: pd.Index
+) -> np.ndarray:
     values = np.broadcast_to(evaluation.evaluate(response.tree, variables), len(index))
-    if response.wrapper is not None:
+    if response.is_listed and (response.levels or not family.is_binary):
         raise ModelError(f"{response.text!r} cannot be a response. Add it as a column.")
     if evaluation.is_text(values):
         row = int(np.argmax(pd.isna(pd.to_numeric(values, errors="coerce"))))
@@ -195,23 +281,26 @@ def _outcomes(response: Factor, variables: dict[str, np.ndarray], index: pd.Inde
 
 def _check_outcomes(records: Records) -> None:
     y, name = records.y, records.response
-    records.require_finite(name, y)
-    is_bad, wanted = np.zeros(len(y), bool), ""
-    if records.family.name == "bernoulli":
-        is_bad, wanted = (y != 0) & (y != 1), f"0 or 1; for 'any', write I({name} > 0)"
-    elif records.family.is_discrete:
-        is_bad, wanted = (y < 0) | (y % 1 != 0), "a whole number that is not negative"
-    elif records.family.link_name:
-        low, high = records.family.limits
-        is_bad, wanted = (
-            (y <= low) | (y >= high),
-            f"above {low:g}" + f" and below {high:g}" * (high < np.inf),
-        )
-    if is_bad.any():
+    is_bad, wanted = records.family.impossible(y)
+    if (is_bad := is_bad & np.isfinite(y)).any() and records.is_observed:
+        if records.family.is_binary and records.trials is None:
+            wanted += (
+                f"; for 'any', write I({name} > 0). Several trials are cbind(successes, failures), "
+                "or a proportion with their number as weights="
+            )
         raise DataError(
             f"{name!r} is {y[is_bad][0]:g} in row {listing(records.index[is_bad], 3)}. "
             f"A {records.family.name} response must be {wanted}."
         )
+    records.require_finite(name, y)
+
+
+def repeats_others(matrix: np.ndarray) -> np.ndarray:
+    """For each column, whether those before it span it."""
+    norms = np.linalg.norm(matrix, axis=0)
+    triangle = scipy.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="raw")[1]
+    sizes = np.abs(np.diag(triangle))
+    return np.asarray(np.pad(sizes, (0, matrix.shape[1] - len(sizes))) < 1e-9)
 
 
 def require_full_rank(
@@ -222,9 +311,7 @@ def require_full_rank(
         raise DataError(
             f"{text!r} has {columns} coefficients and only {rows} complete rows. Use fewer terms."
         )
-    norms = np.linalg.norm(matrix, axis=0)
-    triangle = scipy.linalg.qr(matrix / np.where(norms > 0, norms, 1), mode="raw")[1]
-    if (repeats := np.abs(np.diag(triangle)) < 1e-9).any():
+    if (repeats := repeats_others(matrix)).any():
         raise DataError(
             f"In {text!r}, {listing(np.array(names)[repeats], 3)} is constant or repeats the "
             "terms before it in these rows, so it cannot be estimated. Take it out, or pool "

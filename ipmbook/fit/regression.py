@@ -1,19 +1,16 @@
 """Fitting one rate at a time."""
 
-import dataclasses
-from typing import TypeVar
-
-import numpy as np
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from ipmbook._checks import named, one_of
-from ipmbook.errors import InputWarning, ModelError, _warn
-from ipmbook.families import NORMAL, OF_RATES, OF_TRANSITIONS, family_named
-from ipmbook.fit.engine.general import fit_fixed_terms, warn_of_limit
-from ipmbook.fit.engine.glm import fit_glm
-from ipmbook.fit.estimates import Estimates
-from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
+from ipmbook.families import family_named
+from ipmbook.fit.cautions import warn_of_fit, warn_of_weights
+from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_of
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula.response import Response
+from ipmbook.model.definition import Definition
+from ipmbook.model.limits import Clamp, ranges_in
 from ipmbook.model.rates import trait_name
 from ipmbook.model.tables import Table
 
@@ -28,29 +25,44 @@ def fit_rate(
     name: str | None = None,
     method: str | None = None,
     unseen: str = "error",
+    link: str | None = None,
+    weights: Any = None,
+    clamp: Clamp = False,
 ) -> FittedRate:
     """Fit a probability, a count or a mean.
 
     Parameters
     ----------
     formula : str
-        ``response ~ terms``, as in R. The terms are:
+        ``response ~ terms``, as in R, lme4 and mgcv. :doc:`formulas` lists all the terms.
 
         ======================================  ================================================
         ``z + age``, ``z * age``, ``z:age``     variables and interactions
-        ``(a + b + c)^2``, ``a %in% b``, ``.``  all pairs; nesting; every other column
-        ``log(mass)``, ``I(z^2)``               arithmetic, also ``scale(z)`` and ``center(z)``
-        ``I(age > 2 & site %in% c("a", "b"))``  a condition, which is a category of two levels
-        ``C(year)``, ``factor(year) / z - 1``   a category; a separate line for each level
-        ``(1 | year) + (1 | id)``               random intercepts, crossed
-        ``(z | year)``                          a random intercept and slope, correlated
-        ``s(z)``, ``s(z, k=6)``                 a thin-plate smooth; k is 10 by default
+        ``log(mass)``, ``I(z^2)``               arithmetic, also ``scale(z)`` and ``pmin(z, 3)``
+        ``poly(z, 2)``, ``ns(z, 3)``            polynomials and splines, also ``bs``
+        ``factor(year)``, ``I(age > 2)``        a category; a condition, which has two levels
+        ``offset(log(area))``                   a term whose coefficient is 1
+        ``(1 | id) + (1 | site/plot)``          random intercepts, crossed and nested
+        ``(z | year)``, ``(z || year)``         a random intercept and slope, correlated or not
+        ``s(z)``, ``s(z, by=sex)``              a smooth; ``k`` is 10 by default
+        ``te(z, rain)``                         a smooth surface
         ``hgam(z, year, "GS")``                 a hierarchical smooth: G, GS, GI, S or I
         ======================================  ================================================
     data : DataFrame
         Rows in which a term or the response is missing are left out, and counted in the summary.
         A column of text, of truth values or of pandas categories is a category.
-    family : {"bernoulli", "poisson", "negative_binomial", "normal"}
+    family : str
+        ======================================  ================================================
+        ``"bernoulli"``                         0 or 1
+        ``"binomial"``                          ``cbind(fruits, flowers - fruits)``, or a
+                                                proportion with the trials as `weights`
+        ``"poisson"``, ``"negative_binomial"``  counts
+        ``"truncated_poisson"``,                counts that are never zero; `predict` gives
+        ``"truncated_negative_binomial"``       their mean, which is above 1
+        ``"normal"``, ``"gamma"``, ``"beta"``   any number, a positive one, a share
+        ======================================  ================================================
+
+        Counts that are not whole are fitted as they are, with a warning of what that assumes.
     name : str, optional
         By default, the response.
     method : {"ML", "REML", "firth"}, optional
@@ -59,6 +71,18 @@ def fit_rate(
     unseen : {"error", "typical"}
         What a level with no data, such as a year without records, gets in predictions and kernels:
         an error, or the shared curve. Types S and I and ``C()`` have none, so they always raise.
+    link : str, optional
+        In place of the logit, ``"probit"``, ``"cloglog"`` or ``"log"``. In place of a count's
+        logarithm, ``"identity"`` or ``"sqrt"``. A gamma has the log link unless this is
+        ``"inverse"`` or ``"identity"``; a normal takes ``"log"`` and ``"inverse"``.
+    weights : str or array, optional
+        A column, arithmetic on columns, or a number for each row. As in R's ``glm``, a row of a
+        discrete family counts as so many rows, and that of a continuous one has its variance
+        divided by its weight. A row of weight zero is left out.
+    clamp : bool, str, list or dict
+        Hold the rate constant beyond the range of its data: in every variable that its terms take
+        as a number (True), in those named, or beyond limits of your own, ``{"z": (0.5, 4)}``. The
+        fit itself is unchanged. A variable that is only in an offset is held only if it is named.
 
     Returns
     -------
@@ -77,8 +101,8 @@ def fit_rate(
     >>> survival.predict({"z": [1, 2]}).round(2)
     array([0.25, 0.75])
     """
-    records = read_records(formula, data, family_named(family, OF_RATES))
-    return _fit(FittedRate, records, name, method, unseen)
+    records = read_records(formula, data, family_named(family, link), weights=weights)
+    return _fit(FittedRate, records, name, method, unseen, clamp)
 
 
 def fit_transition(
@@ -92,17 +116,20 @@ def fit_transition(
     family: str = "normal",
     trait: str | None = None,
     outcome: str | None = None,
+    link: str | None = None,
+    weights: Any = None,
+    clamp: Clamp = False,
 ) -> FittedTransition:
     """Fit the distribution of the next trait value.
 
     Parameters
     ----------
-    formula, data, name, method, unseen
+    formula, data, name, method, unseen, link, weights, clamp
         As for `fit_rate`. The formula gives the mean.
     sd : str, optional
-        Terms for the logarithm of the standard deviation, such as ``"z"``. By default it is
-        constant.
-    family : {"normal", "student_t", "skew_normal", "lognormal", "beta"}
+        Terms for the logarithm of the standard deviation, which is otherwise constant: ``"z"``,
+        ``"s(z)"``, or a function of the fitted mean such as ``"log(fitted())"``.
+    family : {"normal", "student_t", "skew_normal", "lognormal", "gamma", "beta"}
         See `Transition`. The degrees of freedom or the skewness are estimated.
     trait : str, optional
         Which of two traits it gives. A response such as ``height_next`` says so itself.
@@ -127,8 +154,9 @@ def fit_transition(
     >>> ipm.fit_transition("z_next ~ z", ewes, name="growth")
     growth ~ Normal(1.5 + 0.5 z, sd = 0.1414)
     """
-    records = read_records(formula, data, family_named(family, OF_TRANSITIONS), sd)
-    return _fit(FittedTransition, records, name, method, unseen, outcome, trait_name(trait))
+    records = read_records(formula, data, family_named(family, link, True), sd, weights)
+    warn_of_weights(records)
+    return _fit(FittedTransition, records, name, method, unseen, clamp, outcome, trait_name(trait))
 
 
 def _fit(
@@ -137,46 +165,23 @@ def _fit(
     name: str | None,
     method: str | None,
     unseen: str,
+    clamp: Clamp,
     outcome: str | None = None,
     trait: str | None = None,
 ) -> F:
+    from ipmbook.fit.engine.maximum import estimate  # It needs scipy.sparse, slow to import.
+
     name = records.response if name is None else named(name, "A rate")
     allow_unseen = one_of(unseen, ["error", "typical"], "unseen") == "typical"
     assert records.formula.response is not None
     response = Response.of(records.formula.response, records.variables, outcome)
-    estimates = _estimate(records, method)
-    warn_of_limit(records, estimates.shape)
-    if method == "REML" and estimates.method == "ML" and not records.family.is_discrete:
-        _warn(
-            f"method='REML' has no effect on {records.text!r}, which is fitted by ML: with no "
-            "random effect or smooth, REML is only for a normal response with a constant sd.",
-            InputWarning,
-        )
-    return kind._from(
-        name, records, estimates, allow_unseen=allow_unseen, response=response, trait=trait
-    )
-
-
-def _estimate(records: Records, method: str | None) -> Estimates:
-    family = records.family
-    if family.name == "lognormal":
-        logs = np.log(records.y)
-        estimates = _estimate(dataclasses.replace(records, y=logs, family=NORMAL), method)
-        if (marginal := estimates.marginal_log_likelihood) is None:
-            return estimates
-        return dataclasses.replace(estimates, marginal_log_likelihood=marginal - logs.sum())
-    if method is not None:
-        one_of(
-            method,
-            ["ML", "REML", *["firth"] * (family.is_discrete and family.is_canonical)],
-            "method",
-        )
-    if records.formula.random or records.formula.smooths:
-        from ipmbook.fit.engine.penalised import (
-            fit_penalised,  # It needs scipy.sparse, slow to import.
-        )
-
-        return fit_penalised(records, method)
-    if not records.fixed.names:
-        raise ModelError(f"{records.text!r} has no terms. For a constant, write '~ 1'.")
-    return fit_glm(records, method) if family.is_canonical else fit_fixed_terms(records).estimates
+    found, is_transition = estimate(records, method), kind is FittedTransition
+    warn_of_fit(records, found, method)
+    mean = replace(found.mean, prefix=name, allow_unseen=allow_unseen)
+    spread = found.spread and replace(found.spread, prefix=f"{name}.log_sd")
+    found = replace(found, mean=mean, spread=spread)
+    parameters = parameters_of(found, records.family, is_transition)
+    own = Definition(records.family, mean, parameters, is_transition, spread, response, trait)
+    own = replace(own, ranges=ranges_in(own.predictors, records.variables)).clamped(clamp)
+    held: dict[str, Any] = {"mean": own.predictor, "spread": own.spread}
+    return kind._from(own, records, replace(found, **held))

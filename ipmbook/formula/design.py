@@ -10,7 +10,7 @@ import itertools
 import math
 import operator
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -55,9 +55,12 @@ class Design:
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
+    def changed(self, change: Callable[[Factor], Factor]) -> "Design":
+        new = {factor: change(factor) for factor in dict.fromkeys(self.factors)}
+        return Design(tuple(tuple(new[x] for x in term) for term in self.terms), self.is_literal)
+
     def learn(self, data: Columns) -> "Design":
-        learnt = {factor: factor.learn(data) for factor in dict.fromkeys(self.factors)}
-        return Design(tuple(tuple(learnt[factor] for factor in term) for term in self.terms))
+        return self.changed(lambda factor: factor.learn(data))
 
     def literal(self) -> "Design":
         """The reading that files of format 1 have, and that a written rate may be given in.
@@ -66,7 +69,7 @@ class Design:
         term is itself a term, and no other column is left out.
         """
         plain = functools.partial(dataclasses.replace, is_logical=False)
-        return Design(tuple(tuple(map(plain, term)) for term in self.terms), is_literal=True)
+        return Design(self.terms, is_literal=True).changed(plain)
 
     @cached_property
     def _by_degree(self) -> list[int]:
@@ -174,25 +177,14 @@ class Design:
 
         return [r"\,".join(itertools.starmap(one, column)) for column in self._labelled()]
 
-    def _pieces(self, variables: Variables) -> Iterator[list[tuple[Factor, Array, int]]]:
+    def columns(
+        self, variables: Variables, takes: Callable[[Factor], bool] = lambda factor: True
+    ) -> Iterator[Array]:
+        """Each column, or the part of it that comes from the factors that it `takes`."""
         for term, cells in zip(self.terms, self._cells, strict=True):
-            codes = [factor.codes(variables) for factor in term]
-            yield from (list(zip(term, codes, cell, strict=True)) for cell in cells)
-
-    def columns(self, variables: Variables) -> Iterator[Array]:
-        for pieces in self._pieces(variables):
-            yield _product(itertools.starmap(Factor.column, pieces))
-
-    def split(
-        self, name: str, variables: Variables
-    ) -> dict[str, tuple[Array, tuple[tuple[Factor, int], ...]]]:
-        """Each column that uses the variable `name`: the rest of it, and the factors that do."""
-        found = {}
-        for label, pieces in zip(self.names, self._pieces(variables), strict=True):
-            if using := tuple((f, level) for f, _, level in pieces if name in f.variables):
-                rest = (f.column(x, level) for f, x, level in pieces if name not in f.variables)
-                found[label] = _product(rest), using
-        return found
+            codes = {i: f.codes(variables) for i, f in enumerate(term) if takes(f)}
+            for cell in cells:
+                yield _product(term[i].column(x, cell[i]) for i, x in codes.items())
 
     def matrix(self, variables: Variables, rows: int) -> np.ndarray:
         """The columns side by side, for a table of `rows` rows."""

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import ModelError
-from ipmbook.formula import printing
+from ipmbook.formula import bases, printing
 from ipmbook.formula.grammar import (
     COMPARISONS,
     Call,
@@ -26,6 +26,7 @@ from ipmbook.formula.grammar import (
     called,
     is_comparison,
     shortened,
+    walk,
 )
 from ipmbook.linalg.arrays import Array, namespace, special
 
@@ -94,8 +95,31 @@ _FUNCTIONS: dict[str, tuple[Function, str]] = {
     "round": (_round, "x [digits]"),
     "ifelse": (_ifelse, "test yes no"),
     "as.logical": (_truth, "x"),
-    "as.numeric": (lambda x: x, "x"),
+    **dict.fromkeys(["as.numeric", "as.double", "as.vector", "c"], (lambda x: x, "x")),
+    "as.integer": (_numpy("trunc"), "x"),
 }
+#: Those that make a category of their first argument.
+CATEGORIES = {
+    **dict.fromkeys(["C", "factor", "as.factor"], "x [levels]"),
+    "as.character": "x",
+    "relevel": "x ref",
+}
+#: Those that make several columns of it.
+BASES = {
+    "poly": "x [degree] [coefs] [raw] [simple]",
+    "ns": "x [df] [knots] [intercept] [Boundary.knots]",
+    "bs": "x [df] [knots] [degree] [intercept] [Boundary.knots]",
+}
+#: Those that `learning` replaces by their values in the data.
+SUMMARIES = {
+    **dict.fromkeys(["mean", "median", "sd", "var", "min", "max", "range"], "x [na.rm]"),
+    "quantile": "x probs [na.rm]",
+}
+# In all of these only x varies from row to row. The other arguments are settings.
+_WITH_SETTINGS = CATEGORIES | BASES | SUMMARIES
+_WITH_SETTINGS |= {"scale": "x [center] [scale]", "center": "x", "match": "x table"}
+_MOST_COLUMNS = 1000
+_PAIR = Call(":", (Constant(0), Constant(1)))
 _OPERATORS: dict[str, Function] = {
     "+": lambda a, b=None: a if b is None else a + b,
     "-": lambda a, b=None: -a if b is None else a - b,
@@ -115,14 +139,16 @@ _ADVICE = {
     "||": "Write | to join two conditions.",
     "max": "For the larger of two values in each row, write pmax.",
     "min": "For the smaller of two values in each row, write pmin.",
-    "mean": "To centre a variable, write center(z).",
-    "poly": "Write the powers out, as in z + I(z**2).",
+    "c": "Several values can only follow %in%, or be a setting such as knots.",
     "logit": "Write qlogis.",
-    "relevel": "List the levels with the baseline first: C(site, levels=c('b', 'a')).",
-    "offset": "Regressions take no offsets.",
+    "cut": "Add a column with pd.cut, or write conditions such as I(age > 2).",
+    "interaction": "Write a:b, or a * b.",
+    "cbind": "It stands alone on the left: cbind(successes, failures) ~ z.",
+    "fitted": "Write fitted(), and only in the formula of an sd.",
+    "t2": "Write te(x, z).",
     **dict.fromkeys(
-        ["C", "as.factor", "center", "factor", "hgam", "s", "scale"],
-        "It must stand by itself, and not inside another function.",
+        ["hgam", "offset", "s", "te", "ti"],
+        "It must be added as a whole term, and not stand inside another function.",
     ),
 }
 
@@ -174,32 +200,119 @@ def require_shallow(tree: Tree) -> None:
         )
 
 
+def arguments(call: Call) -> dict[str, Tree]:
+    """Those of a known function, by name."""
+    name = str(called(call))
+    if name not in _FUNCTIONS and name not in _WITH_SETTINGS:
+        known = sorted([*_FUNCTIONS, *_WITH_SETTINGS])
+        usual = (
+            f"The function {name!r} is not known.{suggestion(name, known)} Add a column to "
+            "the data, or give a Python function in place of the formula. Formulas take "
+            f"arithmetic, as in I(z**2), comparisons and {', '.join(known)}."
+        )
+        raise _refusal(call, _ADVICE.get(name, usual))
+    given = matched(call, signature := _WITH_SETTINGS.get(name) or _FUNCTIONS[name][1])
+    if given is None or ("na.rm" in given and "na.rm" not in dict(call.keywords)):
+        raise _refusal(call, _ADVICE.get(name, f"Write {name}({', '.join(signature.split())})."))
+    return given
+
+
 def _operands(call: Call) -> tuple[Tree, ...]:
     name = str(called(call))
     if name == "%in%":
         return call.arguments[:1]
     if name in _OPERATORS or is_comparison(call):
         return call.arguments
-    if name not in _FUNCTIONS:
-        usual = (
-            f"The function {name!r} is not known.{suggestion(name, _FUNCTIONS)} Add a column to "
-            "the data, or give a Python function in place of the formula. Formulas take "
-            f"arithmetic, as in I(z**2), comparisons and {', '.join(sorted(_FUNCTIONS))}."
-        )
-        raise _refusal(call, _ADVICE.get(name, usual))
-    if (given := matched(call, signature := _FUNCTIONS[name][1])) is None:
-        raise _refusal(call, f"Write {name}({', '.join(signature.split())}).")
-    return tuple(given.values())
+    given = arguments(call)
+    return (given["x"],) if name in _WITH_SETTINGS else tuple(given.values())
 
 
-def require_valid(tree: Tree) -> None:
-    """Refuse anything that `evaluate` does not know."""
+def require_valid(tree: Tree, is_term: bool = False, takes_category: bool = False) -> None:
+    """Refuse anything that `evaluate` does not know. Only a whole term may be several columns."""
     require_shallow(tree)
-    if isinstance(tree := bare(tree), Call):
-        if tree.function == "%in%":
-            constants(tree.arguments[1])
-        for operand in _operands(tree):
-            require_valid(operand)
+    if not isinstance(tree := bare(tree), Call):
+        return
+    name = str(called(tree))
+    if name in BASES and not is_term:
+        raise _refusal(tree, "It is several columns, so it can only be a term, or part of a:b.")
+    if name in ("range", "quantile") and len(numbers(arguments(tree).get("probs", _PAIR))) > 1:
+        raise _refusal(tree, "It is several values. Only knots take those.")
+    if name in CATEGORIES and not takes_category:
+        raise _refusal(tree, "It is a category, which takes ==, != and %in%, and no arithmetic.")
+    if name == "%in%":
+        constants(tree.arguments[1])
+    takes_category = name in ("==", "!=", "%in%", "as.numeric", "as.integer", *CATEGORIES)
+    for operand in _operands(tree):
+        require_valid(operand, takes_category=takes_category)
+
+
+def numbers(tree: Tree) -> np.ndarray:
+    """A setting, such as ``3``, ``c(0.5, log(2))`` or ``log(c(2, 5))``."""
+    match tree := bare(tree):
+        case Call("c", items, ()):
+            return np.concatenate([np.zeros(0), *map(numbers, items)])
+        case Call(":") | Constant(int() | float()):
+            return np.array(constants(tree), float)
+        case Call() if not any(isinstance(node, Name) for node in walk(tree)):
+            name, values = str(called(tree)), list(map(numbers, _operands(tree)))
+            function = _OPERATORS.get(name) or _FUNCTIONS.get(name, [None])[0]
+            if function and len({len(x) for x in values} - {1}) < 2:
+                with np.errstate(all="ignore"):
+                    return np.asarray(function(*values))
+    raise _refusal(tree, "Here it takes numbers, such as 3 or c(1.5, 2).")
+
+
+def flag(given: Mapping[str, Tree], key: str, default: bool) -> bool:
+    match tree := bare(given.get(key, Constant(default))):
+        case Constant(0 | 1 as value):
+            return bool(value)
+    raise _refusal(tree, f"{key} must be TRUE or FALSE.")
+
+
+def count(given: Mapping[str, Tree], key: str, default: int, least: int = 1) -> int:
+    values = numbers(tree := given.get(key, Constant(default)))
+    if len(values) != 1 or not least <= values[0] <= _MOST_COLUMNS or values[0] % 1:
+        raise _refusal(tree, f"{key} must be a whole number from {least} to {_MOST_COLUMNS:,}.")
+    return int(values[0])
+
+
+@functools.lru_cache(maxsize=256)
+def basis(call: Call) -> bases.Basis:
+    """Of a call that has all its settings."""
+    name, given = called(call), arguments(call)
+    if name == "poly":
+        degree = count(given, "degree", 1)
+        if flag(given, "raw", False):
+            return bases.powers(degree)
+        coefs = given["coefs"]
+        if isinstance(coefs, Call) and (both := matched(coefs, "alpha norm2")):
+            alpha, norm2 = map(numbers, both.values())
+            if (len(alpha), len(norm2)) == (degree, degree + 2) and (norm2 > 0).all():
+                return bases.orthogonal_polynomials(alpha, norm2)
+        raise _refusal(call, "Give one variable and a degree, and any coefs as R prints them.")
+    knots, ends = numbers(given.get("knots", Call("c", ()))), numbers(given["Boundary.knots"])
+    is_span = len(ends) == 2 and np.isfinite(ends).all() and ends[0] != ends[1]
+    if not is_span or not ((ends.min() < knots) & (knots < ends.max())).all():
+        raise _refusal(call, "Its knots must lie between its ends. Give a smaller df, or knots=.")
+    degree, has_intercept = count(given, "degree", 3), flag(given, "intercept", False)
+    if degree > 10 or len(knots) > _MOST_COLUMNS:
+        raise _refusal(call, f"It takes a degree of up to 10, and {_MOST_COLUMNS:,} knots.")
+    return bases.b_splines(knots, np.sort(ends), degree, has_intercept, name == "ns")
+
+
+def _with_settings(call: Call, x: Array) -> Array:
+    name, given = called(call), arguments(call)
+    if name in CATEGORIES:
+        return x
+    if name == "match":
+        found = pd.Index(constants(given["table"])).unique().get_indexer(x.ravel()) + 1.0
+        return np.where(found > 0, found, np.nan).reshape(x.shape)
+    if name in BASES:
+        return basis(call)(as_number(x, given["x"]))
+    centre, spread = (numbers(given[key]) for key in ("center", "scale"))
+    if len(centre) != 1 or len(spread) != 1:
+        raise _refusal(call, "center and scale are TRUE, FALSE or one number.")
+    return (as_number(x, given["x"]) - centre[0]) / spread[0]
 
 
 def is_logical(tree: Tree, logical_variables: Collection[str] = ()) -> bool:
@@ -267,6 +380,8 @@ def _value(tree: Tree, variables: Variables) -> Array:
         return _compared(tree, values)
     if name == "%in%":
         return _among(tree, values[0])
+    if name in _WITH_SETTINGS:
+        return _with_settings(tree, values[0])
     if name == "ifelse" and any(map(is_text, values[1:])):
         return _chosen_text(as_number(values[0], operands[0]), *values[1:])
     result = (_OPERATORS.get(name) or _FUNCTIONS[name][0])(*map(as_number, values, operands))
@@ -274,7 +389,7 @@ def _value(tree: Tree, variables: Variables) -> Array:
 
 
 def evaluate(tree: Tree, variables: Variables) -> Array:
-    """The value of a tree that `require_valid` has accepted."""
+    """The value of a tree that `require_valid` has accepted, and that has nothing left to learn."""
     with np.errstate(all="ignore"):  # Callers name the row or state where a value is not finite.
         value = _value(tree, variables)
     return namespace(value).asarray(value)

@@ -7,7 +7,7 @@ no other use for them: ``%``, ``True``, ``['a', 'b']`` and ``1 < z < 3``.
 
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -63,11 +63,13 @@ R: Precedence = {
 #: Files of format 1 were written with Python's precedence, and are read with it.
 FORMAT_1: Precedence = {**R, "&": 56, "|": 53, "%in%": 70}
 
+#: The variable that holds a row's fitted mean, in the formula of an sd. nlme writes ``fitted(.)``.
+FITTED = "fitted()"
 TRUTH = {"TRUE": True, "True": True, "FALSE": False, "False": False}
 _NUMBER = r"0[xX][\da-fA-F]+L?|(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?"
 _TOKEN = re.compile(
     rf"""(?P<number>(?>(?a:{_NUMBER}))(?![\w.]))
-    |(?P<name>[\w.]+)
+    |(?P<name>(?:(?:splines|stats|mgcv|base)::)?[\w.]+)
     |(?P<quoted>`[^`]+`)
     |(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
     |(?P<sign>%in%|%/%|%%|\*\*|[<>=!]=|&&|\|\||[-+*/%^:<>&|!~=,()\[\]{{}}])
@@ -194,7 +196,9 @@ class _Parser:
             if self._skip("("):
                 if not is_plain_name(name):
                     raise ModelError(f"In {shortened(self._text)}, {name!r} is not a function.")
-                return self._call(name, ")")
+                call = self._call(name, ")")
+                is_mean = name == "fitted" and call.children in ((), (Name("."),))
+                return Name(FITTED) if is_mean else call
             return Constant(TRUTH[text]) if text in TRUTH else Name(name)
         if sign == "[":
             return self._call("c", "]")
@@ -232,15 +236,24 @@ def walk(tree: Tree) -> Iterator[Tree]:
             waiting += node.children[::-1]
 
 
+def rewritten(tree: Tree, change: Callable[[Tree], Tree]) -> Tree:
+    """With `change` applied to every node, each after its children."""
+    if isinstance(tree, Call):
+        arguments = tuple(rewritten(x, change) for x in tree.arguments)
+        keywords = tuple((key, rewritten(x, change)) for key, x in tree.keywords)
+        tree = Call(tree.function, arguments, keywords)
+    return change(tree)
+
+
 def variables_in(tree: Tree) -> tuple[str, ...]:
     return tuple(dict.fromkeys(node.name for node in walk(tree) if isinstance(node, Name)))
 
 
 def called(tree: Tree) -> str | None:
-    """The function or operator at the root, without any prefix of NumPy's."""
+    """The function or operator at the root, without any prefix of NumPy's or of an R package."""
     if not isinstance(tree, Call):
         return None
-    return tree.function.removeprefix("np.").removeprefix("numpy.")
+    return tree.function.rpartition("::")[2].removeprefix("np.").removeprefix("numpy.")
 
 
 def bare(tree: Tree) -> Tree:

@@ -79,7 +79,8 @@ def text(tree: Tree, precedence: Precedence = R) -> str:
     def write(tree: Tree) -> str:
         tree = _unbracketed(tree)
         if isinstance(tree, Name):
-            return tree.name if grammar.is_plain_name(tree.name) else f"`{tree.name}`"
+            is_plain = grammar.is_plain_name(tree.name) or tree.name == grammar.FITTED
+            return tree.name if is_plain else f"`{tree.name}`"
         if isinstance(tree, Constant):
             return "1e309" if tree.value == float("inf") else repr(tree.value)
         if _binding(tree, precedence) == _ATOM:

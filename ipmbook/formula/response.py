@@ -144,7 +144,7 @@ class Response:
             if any(is_next_of(name, other) for other in names):
                 return Reading(leaf)  # It is a change in something else, which a kernel refuses.
         # The same function of the trait on the right, as in log(seedling) ~ log(size).
-        right = {printing.text(grammar.bare(factor.tree)) for factor in terms}
+        right = {printing.text(grammar.bare(factor.written)) for factor in terms}
         for text in possible[1:]:
             if printing.text(_replaced(self.tree, text, Name(trait))) in right:
                 return Reading(text)

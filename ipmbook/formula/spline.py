@@ -5,14 +5,16 @@ A thin-plate spline of order :math:`m` is a polynomial of degree :math:`m - 1` p
 Beyond its last knot it is therefore a straight line (:math:`m = 2`) or a constant (:math:`m = 1`).
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ipmbook._memory import fits_in_memory
-from ipmbook.linalg.arrays import Array, namespace
-
-_MOST_AT_ONCE = 20_000
+from ipmbook.formula.bases import Basis, piecewise
+from ipmbook.linalg.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +27,25 @@ class SplineBasis:
     order: int
     weights: np.ndarray  # (knots + 2, basis functions)
 
+    @cached_property
+    def _pieces(self) -> Basis:
+        """Between two knots it is one polynomial, so a value need not meet every knot."""
+        knots, power, radial = self.knots, 2 * self.order - 1, self.weights[:-2]
+        centres = np.append(knots[0], knots)
+        distances = centres[:, None] - knots
+        terms = np.where(np.arange(len(centres))[:, None] > np.arange(len(knots)), 1.0, -1.0)
+        series = np.empty((power + 1, len(centres), radial.shape[1]))
+        for i in range(power, -1, -1):
+            series[i], terms = math.comb(power, i) * terms @ radial, terms * distances
+        series[0] += self.weights[-2] + centres[:, None] * self.weights[-1]
+        series[1] += self.weights[-1]
+        return piecewise(knots, centres, series)
+
     def __call__(self, x: Array) -> Array:
         """The basis functions at `x`, along a new last axis."""
-        xp, width = namespace(x), self.weights.shape[1]
-        if xp is np and x.size > _MOST_AT_ONCE:  # Each value meets every knot.
-            fits_in_memory(4.0 * x.size * width, f"A smooth at {x.size:,} values", "Use fewer.")
-            pieces = np.array_split(x.ravel(), -(-x.size // _MOST_AT_ONCE))
-            return np.concatenate(list(map(self, pieces))).reshape(*x.shape, width)
-        x = (x[..., None] - self.centre) / self.spread
-        distance = xp.abs(x - self.knots)
-        radial = distance if self.order == 1 else distance * distance * distance
-        return radial @ self.weights[:-2] + self.weights[-2] + x * self.weights[-1]
+        floats = 4.0 * x.size * self.weights.shape[1]
+        fits_in_memory(floats, f"A smooth at {x.size:,} values", "Use fewer.")
+        return self._pieces((x - self.centre) / self.spread)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_pieces"}

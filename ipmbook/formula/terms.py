@@ -1,21 +1,21 @@
-"""Reads a formula into its response, fixed terms, random effects and smooths."""
+"""Reads a formula into its response, fixed terms, offsets, random effects and smooths."""
 
 import functools
 import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
-from ipmbook._checks import one_of, whole
 from ipmbook.errors import ModelError
 from ipmbook.formula import evaluation, grammar, printing
 from ipmbook.formula.algebra import Algebra
 from ipmbook.formula.design import Design
 from ipmbook.formula.factors import Factor
 from ipmbook.formula.grammar import Call, Constant, Name, Precedence, R, Tree
+from ipmbook.formula.smooths import SmoothTerm, crossed, read_smooth
 
-HGAM_TYPES = ("G", "GS", "GI", "S", "I")
 #: Names that R gives a value to, unless the table has such a column.
 BUILT_IN = {"pi": "3.141592653589793", "T": "TRUE", "F": "FALSE", "Inf": "1e309"}
+_IN_TABLES = BUILT_IN | {"fitted": grammar.FITTED}
 
 
 @dataclass(frozen=True)
@@ -23,17 +23,15 @@ class RandomTerm:
     """``(z | year)``: coefficients that differ at random among the levels of a group."""
 
     design: Design
-    group: str
+    group: tuple[Factor, ...]  # Several make a level of each combination.
 
 
 @dataclass(frozen=True)
-class SmoothTerm:
-    """``s(z)`` or ``hgam(z, year, "GS")``."""
-
+class Offset:
     factor: Factor
-    group: str | None
-    type: str
-    size: int
+
+
+Special = tuple[RandomTerm, ...] | SmoothTerm | Offset
 
 
 @dataclass(frozen=True)
@@ -46,15 +44,17 @@ class Formula:
     is_expanded: bool  # Some of its terms or columns are not written out one by one.
     removed: tuple[Factor, ...]  # R leaves out the rows that lack these too.
     doubts: tuple[str, ...] = ()  # where it is read as in R, but seldom meant so
+    offsets: tuple[Factor, ...] = ()
+    trials: Factor | None = None  # For ``cbind``, whose response is the share that succeeded.
 
     @property
     def factors(self) -> tuple[Factor, ...]:
         """Everything on the right-hand side that needs a value, groupings too."""
-        found = list(self.fixed.factors)
+        found = [*self.fixed.factors, *self.offsets]
         for term in self.random:
-            found += [*term.design.factors, Factor.of(Name(term.group))]
+            found += [*term.design.factors, *term.group]
         for smooth in self.smooths:
-            found += [smooth.factor, *(Factor.of(Name(x)) for x in [smooth.group] if x)]
+            found += [*smooth.factors, *smooth.group, *smooth.by]
         return tuple(dict.fromkeys(found))
 
     @functools.cached_property
@@ -71,8 +71,8 @@ def for_table(text: str, columns: Collection[object]) -> str:
     for token, following in itertools.pairwise(tokens):
         if token.kind != "name" or token.text in columns or following.text in ("(", "="):
             continue
-        value = BUILT_IN.get(token.text)
-        if token.text == ".":
+        value = _IN_TABLES.get(token.text)
+        if token.text == "." and not text[: token.start].replace(" ", "").endswith("fitted("):
             others = [printing.text(Name(str(name))) for name in columns if name not in outcomes]
             value = f"({' + '.join(others) or 1})"
         if value is not None:
@@ -97,11 +97,8 @@ def parse_formula(text: str, is_format_1: bool = False) -> Formula:
     tree = tree.arguments[-1] if tildes and isinstance(tree, Call) else tree
     reader = _Reader(text, precedence)
     fixed, others = reader.terms(tree)
-    random = tuple(x for x in others if isinstance(x, RandomTerm))
-    if len({term.group for term in random}) < len(random):
-        raise ModelError(
-            f"{text!r} uses a grouping twice. Put its effects in one term, like (z | year)."
-        )
+    random = tuple(dict.fromkeys(term for x in others if isinstance(x, tuple) for term in x))
+    offsets = tuple(x.factor for x in others if isinstance(x, Offset))
     smooths = tuple(x for x in others if isinstance(x, SmoothTerm))
     is_expanded = max(fixed.literal().widths, default=0) > 1 or any(
         node.function in ("*", "/", "^") for node in _operators(tree)
@@ -109,13 +106,39 @@ def parse_formula(text: str, is_format_1: bool = False) -> Formula:
     kept = {*fixed.factors, *(f for term in random for f in term.design.factors)}
     removed = tuple(x for x in reader.atoms if isinstance(x, Factor) and x not in kept)
     response = response_from(left, precedence) if left else None
-    return Formula(response, fixed, random, smooths, right, is_expanded, removed, _doubts(tree))
+    trials = None
+    if response and grammar.called(grammar.parse(left, precedence)) == "cbind":
+        assert isinstance(response.tree, Call)
+        trials = Factor("the number of trials", response.tree.arguments[1])
+    rest = is_expanded, removed, _doubts(tree), offsets, trials
+    return Formula(response, fixed, random, smooths, right, *rest)
+
+
+def require_known_mean(formula: Formula, text: str, is_of_sd: bool) -> None:
+    """``fitted()`` is for an sd, in functions that need nothing else."""
+    mean = grammar.FITTED
+    if mean in formula.variables and not is_of_sd:
+        raise ModelError(f"In {text!r}, {mean} can only be used in the formula of an sd.")
+    together = [x.variables for x in formula.factors]
+    together += [tuple(v for x in term.factors for v in x.variables) for term in formula.smooths]
+    apart = [x for term in formula.smooths for x in (*term.by, *term.group)]
+    apart += [x for x in formula.factors if x.is_listed]
+    is_mixed = any(mean in names and len(names) > 1 for names in together)
+    if is_mixed or any(mean in x.variables for x in apart):
+        raise ModelError(
+            f"In {text!r}, {mean} must be a number, in a function of itself alone. Join it to "
+            f"other variables as {mean}:x."
+        )
 
 
 def response_from(text: str, precedence: Precedence = R) -> Factor:
     """It keeps the name that it was written with, since a fit is named after it."""
-    factor = Factor.of(tree := grammar.parse(text, precedence), precedence)
-    return Factor(factor.text if isinstance(tree, Name) else text, factor.tree, factor.wrapper)
+    match tree := grammar.parse(text, precedence):
+        case Call("cbind") if len(pair := tree.children) == 2:
+            tree = Call("/", (pair[0], Call("+", pair)))
+    factor = Factor.of(tree, precedence)
+    name = factor.text if isinstance(tree, Name) else text
+    return Factor(name, factor.tree, factor.is_listed, factor.levels)
 
 
 def _operators(tree: Tree) -> Iterator[Call]:
@@ -143,10 +166,10 @@ def _doubts(tree: Tree) -> tuple[str, ...]:
 class _Reader:
     def __init__(self, text: str, precedence: Precedence) -> None:
         self._text, self._precedence = text, precedence
-        self.atoms: list[Factor | RandomTerm | SmoothTerm] = []
+        self.atoms: list[Factor | Special] = []
         self._numbers: dict[object, int] = {}
 
-    def terms(self, tree: Tree) -> tuple[Design, list[RandomTerm | SmoothTerm]]:
+    def terms(self, tree: Tree) -> tuple[Design, list[Special]]:
         expanded = Algebra(tree, self._number, self._text, self._precedence is not R)
         plain: list[tuple[Factor, ...]] = [()] * expanded.has_intercept
         others = []
@@ -155,8 +178,8 @@ class _Reader:
             if special := [x for x in atoms if not isinstance(x, Factor)]:
                 if len(atoms) > 1:
                     raise ModelError(
-                        f"Cannot read {self._text!r}. Add a smooth or a random effect with +, as "
-                        "a whole term."
+                        f"Cannot read {self._text!r}. Add a smooth, an offset or a random effect "
+                        "with +, as a whole term."
                     )
                 others += special
             else:
@@ -173,7 +196,7 @@ class _Reader:
             self.atoms.append(atom)
         return self._numbers[key]
 
-    def _atom(self, tree: Tree) -> Factor | RandomTerm | SmoothTerm:
+    def _atom(self, tree: Tree) -> Factor | Special:
         match tree:
             case Call("(", (Call("|" | "||") as bar,)):
                 return self._random(bar)
@@ -182,45 +205,26 @@ class _Reader:
                     f"In {grammar.shortened(self._text)}, put a random effect in brackets: "
                     "+ (1 | year). Put a condition inside I()."
                 )
-            case Call("s" | "hgam"):
-                return self._smooth(tree)
-        return Factor.of(tree, self._precedence)
+            case Call() if grammar.called(tree) in ("s", "te", "ti", "hgam"):
+                return read_smooth(tree, self._precedence)
+            case Call("offset", (inner,), ()):
+                evaluation.require_valid(inner)
+                return Offset(Factor(Factor.of(inner, self._precedence).text, inner))
+        return Factor.of(tree, self._precedence, is_term=True)
 
-    def _group(self, tree: Tree, piece: str) -> str:
-        match tree:
-            case Name(name) | Call("(" | "C" | "factor" | "as.factor", (Name(name),), ()):
-                return name
-        raise ModelError(
-            f"The grouping in {piece!r} must be one variable. To nest or combine groupings, "
-            "add a column that names each combination."
-        )
-
-    def _random(self, bar: Call) -> RandomTerm:
+    def _random(self, bar: Call) -> tuple[RandomTerm, ...]:
+        """As in lme4, ``a/b`` is ``a`` and ``a:b``, and ``||`` makes a term of each effect."""
         evaluation.require_shallow(bar)
-        piece, (left, group) = f"({printing.text(bar)})", bar.arguments
+        piece, (left, right) = f"({printing.text(bar)})", bar.arguments
         design, others = self.terms(left)
-        if bar.function == "||" or others:
+        if others:
             raise ModelError(f"Cannot read {piece!r}. Write (1 | year) or (z | year).")
         if not design.terms:
             raise ModelError(f"{piece!r} has no effect left of its bar. Write (1 | year).")
-        return RandomTerm(design, self._group(group, piece))
-
-    def _smooth(self, call: Call) -> SmoothTerm:
-        evaluation.require_shallow(call)
-        piece = printing.text(call)
-        given = evaluation.matched(call, "x [k]" if call.function == "s" else "x group type [k]")
-        if given is None:
-            raise ModelError(
-                f'Cannot read {piece!r}. Write s(z), s(z, k=6) or hgam(z, year, "GS") as a whole '
-                "term."
-            )
-
-        def constant(key: str, default: int | str) -> object:
-            node = given.get(key, Constant(default))
-            return node.value if isinstance(node, Constant) else printing.text(node)
-
-        kind = one_of(constant("type", "G"), HGAM_TYPES, f"The type in {piece!r}")
-        group = self._group(given["group"], piece) if kind != "G" else None
-        evaluation.require_valid(given["x"])
-        factor = Factor(Factor.of(given["x"], self._precedence).text, given["x"])
-        return SmoothTerm(factor, group, kind, whole(constant("k", 10), f"k in {piece!r}", 3))
+        designs = [design] if bar.function == "|" else [Design((x,)) for x in design.terms]
+        groups = Algebra(right, lambda x: crossed(x, self._precedence), self._text).terms
+        if not groups:
+            raise ModelError(f"{piece!r} has no grouping right of its bar. Write (1 | year).")
+        return tuple(
+            RandomTerm(own, tuple(itertools.chain(*group))) for group in groups for own in designs
+        )

@@ -6,6 +6,7 @@ from typing import Any
 
 from ipmbook._checks import listing, one_of, suggestion, whole
 from ipmbook.errors import ModelError
+from ipmbook.model.broods import with_trials_apart
 from ipmbook.model.cycle import Flow, LifeCycle, effects_by_group
 from ipmbook.model.definition import Definition
 from ipmbook.model.discretise import EVICTION_RULES, INTEGRATION_RULES
@@ -56,7 +57,7 @@ def assemble(
     return LifeCycle(
         space,
         tuple(flows),
-        parts,
+        with_trials_apart(parts, flows),
         written,
         one_of(integration, INTEGRATION_RULES, "integration"),
         one_of(eviction, EVICTION_RULES, "eviction"),

@@ -33,7 +33,7 @@ def _two_point_outcomes(
     chance = np.ones((2 ** len(drawn), 1, 1, 1, 1))
     for (name, repeat), high in zip(drawn, highs, strict=True):
         family, (mean, _, shape) = cycle.parts[name].family, rates[name]
-        if family.name == "bernoulli":
+        if family.is_binary:
             outcomes[name, repeat] = high * 1.0
             chance = chance * (high * mean + (1 - high) * (1 - mean))
         else:

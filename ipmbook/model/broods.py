@@ -1,10 +1,30 @@
-"""Warns where one draw decides for a whole brood, and a draw for each offspring may be meant."""
+"""Whether one draw decides for a whole brood, or there is a draw for each offspring."""
+
+from collections.abc import Sequence
 
 from ipmbook.errors import InputWarning, _warn
-from ipmbook.model.cycle import LifeCycle, Values
+from ipmbook.families.discrete import Binomial
+from ipmbook.model.cycle import Flow, LifeCycle, Values
+from ipmbook.model.definition import Definition
 from ipmbook.model.expression import Term, rates_in
 
 _LITTER = 2.0  # A rate that is no count, but can pass this, is taken for a number of offspring.
+
+
+def with_trials_apart(parts: dict[str, Definition], flows: Sequence[Flow]) -> dict[str, Definition]:
+    """A binomial rate that always follows a count in F is a chance for each of those counted."""
+    follows: dict[str, bool] = {}
+    for flow in flows:
+        for term in flow.terms:
+            is_counted = False
+            for name in rates_in([term]):
+                follows[name] = follows.get(name, True) and flow.is_birth and is_counted
+                is_counted |= parts[name].family.is_discrete and not parts[name].family.is_binary
+    return parts | {
+        name: part.variant(is_per_offspring=True)
+        for name, part in parts.items()
+        if follows.get(name) and part.is_drawn and isinstance(part.family, Binomial)
+    }
 
 
 def warn_of_broods(cycle: LifeCycle, values: Values) -> None:
@@ -17,7 +37,7 @@ def warn_of_broods(cycle: LifeCycle, values: Values) -> None:
             count = None
             for name in rates_in([Term(1.0, term.factors)]):
                 part = cycle.parts[name]
-                if part.family.name != "bernoulli":
+                if not part.family.is_binary:
                     if part.is_drawn or values[flow.source, name].mean.max() > _LITTER:
                         count = name
                 elif count and part.is_drawn and name not in fates:

@@ -65,8 +65,8 @@ def effects_by_group(parts: Mapping[str, Definition]) -> dict[str, tuple[str, ..
     groups: dict[str, tuple[str, ...]] = {}
     for part in parts.values():
         for effect in part.predictor.effects:
-            labels = (*groups.get(effect.group, ()), *effect.labels(part.prefix))
-            groups[effect.group] = tuple(dict.fromkeys(labels))
+            labels = (*groups.get(effect.grouping.name, ()), *effect.labels(part.prefix))
+            groups[effect.grouping.name] = tuple(dict.fromkeys(labels))
     return groups
 
 
@@ -126,7 +126,8 @@ class LifeCycle:
                     f"{high:g}. Keep the limits of {trait.name!r} within those."
                 )
         forms: list[Any] = [
-            (p.name, p.family.name, p.is_drawn, *map(type, p.predictors)) for p in parts.values()
+            (p.name, p.family, p.is_drawn, *((type(x), x.of_mean) for x in p.predictors))
+            for p in parts.values()
         ]
         forms += [(name, x, *parts[name].held.items()) for name, x in self.transformations.items()]
         self._form = (space, flows, integration, eviction, *forms, *self.groups.items())
@@ -184,6 +185,17 @@ class LifeCycle:
             for (stage, name), trait in self.targets.items()
             if (tree := self.transformations.get(name))
         }
+
+    @cached_property
+    def groupings(self) -> dict[str, tuple[str, ...]]:
+        """The variables of each of `groups`."""
+        effects = (x for part in self.parts.values() for x in part.predictor.effects)
+        return {effect.grouping.name: effect.grouping.variables for effect in effects}
+
+    def renewed_with(self, group: str) -> tuple[str, ...]:
+        """The random effects that a new level brings: a new year is a new ``site:year`` too."""
+        names = [name for name, own in self.groupings.items() if group in (name, *own)]
+        return tuple(label for name in names for label in self.groups[name])
 
     def trait_of(self, transition: str) -> Trait:
         return next(trait for (_, name), trait in self.targets.items() if name == transition)
@@ -264,7 +276,7 @@ class LifeCycle:
         rules = (
             self.integration,
             self.eviction,
-            self.parts[key[1]].family,
+            self.parts[key[1]].law,
             self.transformed.get(key),
         )
         return Spread(bin_probabilities(value, self.targets[key], *rules))

@@ -11,12 +11,13 @@ import pandas as pd
 
 from ipmbook._checks import brief, finite, listing
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
-from ipmbook.families import Family
+from ipmbook.families import Continuous, Family
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import rows_with_values
 from ipmbook.formula.response import Response
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.effects import sd_name
+from ipmbook.model.limits import Clamp, Limits, limits_from
 from ipmbook.model.predictor import Inputs, LinearPredictor, Predictor, addends
 from ipmbook.model.tables import column
 
@@ -30,6 +31,10 @@ class Value(NamedTuple):
 
     def map(self, change: Callable[[Array], Array]) -> "Value":
         return Value(*(x if x is None else change(x) for x in self))
+
+    def for_family(self, family: Family) -> tuple[Array, Array, Array]:
+        """With the linear predictor in place of the mean, as a family's methods take it."""
+        return family.eta(self.mean, self.shape), self.sd, self.shape
 
     def of_rows(self, rows: np.ndarray) -> "Value":
         return self.map(lambda x: x[rows])
@@ -46,6 +51,8 @@ class Definition:
     trait: str | None = None  # that a transition gives, if that was stated
     held: Mapping[str, Any] = field(default_factory=dict)  # variables fixed by `at`
     is_per_offspring: bool = False
+    ranges: Limits = field(default_factory=dict)  # of the data that it was fitted to
+    clamp: Limits = field(default_factory=dict)  # which its predictors already keep to
     origin: "Definition | None" = None  # what it is a variant of
     owner: Any = field(default=None, init=False)  # the user's rate, which may carry a fit
 
@@ -64,6 +71,13 @@ class Definition:
         """It has no fit of its own, but keeps its origin's."""
         return dataclasses.replace(self, origin=self.origin or self, **changes)
 
+    def clamped(self, clamp: Clamp) -> "Definition":
+        if not (limits := limits_from(clamp, self.predictors, self.ranges)):
+            return self
+        held = [x.clamped(limits) for x in self.predictors if isinstance(x, LinearPredictor)]
+        spread = self.spread and held[1]
+        return dataclasses.replace(self, predictor=held[0], spread=spread, clamp=limits)
+
     def with_values(self, parameters: Mapping[str, float]) -> "Definition":
         own = {key: parameters.get(key, value) for key, value in self.parameters.items()}
         return self if own == self.parameters else self.variant(parameters=own)
@@ -77,6 +91,12 @@ class Definition:
     def name(self) -> str:
         held = ", ".join(f"{key}={value}" for key, value in self.held.items())
         return f"{self.prefix}[{held}]" if held else self.prefix
+
+    @property
+    def law(self) -> Continuous:
+        """A transition's family."""
+        assert isinstance(self.family, Continuous)
+        return self.family
 
     @property
     def is_drawn(self) -> bool:
@@ -104,7 +124,8 @@ class Definition:
 
     @property
     def effect_labels(self) -> list[str]:
-        return [label for effect in self.predictor.effects for label in effect.labels(self.prefix)]
+        labels = (x for effect in self.predictor.effects for x in effect.labels(self.prefix))
+        return list(dict.fromkeys(labels))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -138,16 +159,18 @@ class Definition:
 
     def value(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
         with np.errstate(all="ignore"):  # `check_value` says where a value is not finite.
-            mean, *rest = (sum(addends(each, values), np.zeros(())) for each in inputs)
-            if isinstance(self.predictor, LinearPredictor):
-                mean = self.family.mean(mean)
+            mean = sum(addends(inputs[0], values), np.zeros(()))
             shape = values[key] + np.zeros(()) if (key := self.shape_key) else None
+            if isinstance(self.predictor, LinearPredictor):
+                mean = self.family.mean(mean, shape)
             if not self.is_transition:
                 return Value(mean, None, shape)
-            if not rest:
+            if self.spread is None:
                 return Value(mean, values[f"{self.prefix}.sd"] + np.zeros(()), shape)
-            is_log = isinstance(self.spread, LinearPredictor)
-            return Value(mean, namespace(rest[0]).exp(rest[0]) if is_log else rest[0], shape)
+            if not isinstance(self.spread, LinearPredictor):
+                return Value(mean, sum(addends(inputs[1], values), np.zeros(())), shape)
+            log_sd = sum(addends(self.spread.at_mean(inputs[1], mean), values), np.zeros(()))
+            return Value(mean, namespace(log_sd).exp(log_sd), shape)
 
     def check_value(self, value: Value, variables: Variables) -> None:
         low, high = self.family.limits
@@ -203,7 +226,7 @@ class Definition:
 
     def _known_without(self, name: str, variables: Variables, rows: int) -> np.ndarray:
         linear = [p for p in self.predictors if isinstance(p, LinearPredictor)]
-        factors = [f for p in linear for f in p.factors if name in f.variables]
+        factors = [f for p in linear for f in (*p.factors, *p.offsets) if name in f.variables]
         if not factors or len(linear) < len(self.predictors) or name in self.optional:
             return np.zeros(rows, bool)
         held = {key: np.array(x) for key, x in self.held.items()}

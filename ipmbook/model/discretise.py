@@ -15,7 +15,7 @@ Sums are taken in log space, so a mean far outside the limits still gives a dist
 import numpy as np
 import scipy.special
 
-from ipmbook.families import NORMAL, Family
+from ipmbook.families import NORMAL, Continuous
 from ipmbook.linalg.arrays import Array, namespace, special
 from ipmbook.model.definition import Value
 from ipmbook.model.trait import Trait
@@ -27,13 +27,13 @@ _LEAST_DIFFERENCE = 1e-12  # Below this, a difference of distribution functions 
 
 
 def tails(
-    value: Value, trait: Trait, family: Family, response: Transformed | None = None
+    value: Value, trait: Trait, family: Continuous, response: Transformed | None = None
 ) -> tuple[Array, Array]:
     """The probabilities of falling below and above the limits."""
     if response is not None:
         below, above = response.tails(np.array([trait.lower, trait.upper]), value)
         return below[..., 0], above[..., 1]
-    arguments = family.link(value.mean), value.sd, value.shape
+    arguments = value.for_family(family)
     return family.tails(trait.lower, *arguments)[0], family.tails(trait.upper, *arguments)[1]
 
 
@@ -51,13 +51,12 @@ def _normal_log_weights(value: Value, trait: Trait, integration: str) -> Array:
 
 
 def _log_weights(
-    value: Value, trait: Trait, integration: str, family: Family, response: Transformed | None
+    value: Value, trait: Trait, integration: str, family: Continuous, response: Transformed | None
 ) -> Array:
-    if family is NORMAL and response is None:
+    if family == NORMAL and response is None:
         return _normal_log_weights(value, trait, integration)
     xp = namespace(*value)
-    mean, sd, shape = (x if x is None else x[..., None] for x in value)
-    arguments = family.link(mean), sd, shape
+    arguments = value.map(lambda x: x[..., None]).for_family(family)
     centres, log_width = response.midpoints if response else (trait.midpoints, np.log(trait.width))
     midpoint = family.log_density(centres, *arguments) + log_width
     if integration == "midpoint" and (response is None or response.is_defined_throughout):
@@ -78,7 +77,7 @@ def bin_probabilities(
     trait: Trait,
     integration: str,
     eviction: str,
-    family: Family = NORMAL,
+    family: Continuous = NORMAL,
     response: Transformed | None = None,
 ) -> Array:
     """The probabilities for each source state, along a new last axis."""
@@ -101,7 +100,7 @@ def draw(
     noise: np.ndarray,
     trait: Trait,
     eviction: str,
-    family: Family,
+    family: Continuous,
     response: Transformed | None = None,
 ) -> np.ndarray:
     """Next trait values from standard normal `noise`, by the same eviction rule; NaN if lost."""
@@ -113,10 +112,10 @@ def draw(
             chance = np.where(outside, below + (1 - below - above) * rng.random(len(noise)), chance)
         values = response.quantile(chance.clip(0, 1), value)
         return np.where(outside & (eviction == "ignore"), np.nan, values)
-    if family is NORMAL:
+    if family == NORMAL:
         values = value.mean + value.sd * noise
     else:
-        values = family.quantile(scipy.special.ndtr(noise), family.link(value.mean), *value[1:])
+        values = family.quantile(scipy.special.ndtr(noise), *value.for_family(family))
     outside = (values < trait.lower) | (values > trait.upper)
     if eviction == "ignore":
         return np.where(outside, np.nan, values)
@@ -125,9 +124,9 @@ def draw(
     return np.asarray(np.clip(values, trait.lower, trait.upper))
 
 
-def _truncated(rng: np.random.Generator, value: Value, trait: Trait, family: Family) -> Array:
-    mean, sd, shape = value
-    if family is NORMAL:
+def _truncated(rng: np.random.Generator, value: Value, trait: Trait, family: Continuous) -> Array:
+    mean, sd, _ = value
+    if family == NORMAL:
         from scipy.stats import truncnorm  # Slow to import, and seldom needed.
 
         limits = (trait.lower - mean) / sd, (trait.upper - mean) / sd
@@ -135,4 +134,4 @@ def _truncated(rng: np.random.Generator, value: Value, trait: Trait, family: Fam
     below, above = tails(value, trait, family)
     inside = 1 - below - above
     chance = np.where(inside > _LEAST_DIFFERENCE, below + inside * rng.random(len(mean)), 0.5)
-    return family.quantile(chance, family.link(mean), sd, shape)
+    return family.quantile(chance, *value.for_family(family))

@@ -47,11 +47,12 @@ def _predictor(predictor: Predictor, parameters: Mapping[str, float], style: Not
     ]
     if len(pieces) > _MOST_TERMS:
         pieces[_MOST_TERMS - 1 :] = [style.name(f"{len(pieces) - _MOST_TERMS + 1} more terms")]
-    for curve in predictor.curves:
-        pieces.append(style.name(f"s({', '.join(filter(None, [curve.factor.text, curve.group]))})"))
+    pieces += [style.name(f"offset({factor.text})") for factor in predictor.offsets]
+    pieces += [style.name(curve.text) for curve in predictor.curves]
     for effect in predictor.effects:
-        terms = " + ".join("1" if name == "Intercept" else name for name in effect.design.names)
-        pieces.append(style.name(f"({terms} | {effect.group})"))
+        terms = ["1" if name == "Intercept" else name for name in effect.design.names]
+        terms = terms if "1" in terms else ["0", *terms]
+        pieces.append(style.name(f"({' + '.join(terms)} | {effect.grouping.name})"))
     return " + ".join(pieces).replace("+ -", "- ") or "0"
 
 
@@ -61,26 +62,28 @@ def part_lines(part: Definition, style: Notation, is_transformed: bool = False) 
     shape = ""
     if key := part.shape_key:
         shape = f", {style.name(key.rpartition('.')[2])} = {brief(parameters[key])}"
+    link, is_linear = part.family.link.name, isinstance(part.predictor, LinearPredictor)
+    notes = ["for each offspring"] * part.is_per_offspring
+    notes += [f"{x} held within {low:.4g} to {high:.4g}" for x, (low, high) in part.clamp.items()]
+    after = "".join(f", {style.name(note)}" for note in notes)
     if not part.is_transition:
-        if isinstance(part.predictor, LinearPredictor) and part.family.link_name:
-            name = f"{style.name(part.family.link_name)}({name})"
-        each = f", {style.name('for each offspring')}" if part.is_per_offspring else ""
-        return [name + style.equals + mean + shape + each]
+        if is_linear and link != "identity":
+            name = f"{style.name(link)}({style.name(part.name + part.family.linked)})"
+        return [name + style.equals + mean + shape + after]
     if part.spread is None:
         sd = brief(parameters[f"{part.prefix}.sd"])
     else:
         sd = _predictor(part.spread, parameters, style)
         if isinstance(part.spread, LinearPredictor):
             sd = f"{style.name('exp')}({sd})"
-    if part.family.link_name:
-        is_linear = isinstance(part.predictor, LinearPredictor)
-        label = {"log": ["median", "meanlog"], "logit": ["mean", "logit mean"]}
-        mean = f"{style.name(label[part.family.link_name][is_linear])} = {mean}"
+    if link != "identity":
+        label = ["mean", f"{link} mean"] if part.family.gives_mean else ["median", "meanlog"]
+        mean = f"{style.name(label[is_linear])} = {mean}"
     if is_transformed and part.response and part.response.text != part.name:
         tree = part.response.tree
         name = f"{name}:{style.space}{latex(tree) if style is LATEX else part.response.text}"
     law = style.name(type(part.family).__name__)
-    return [f"{name}{style.follows}{law}({mean}, {style.name('sd')} = {sd}{shape})"]
+    return [f"{name}{style.follows}{law}({mean}, {style.name('sd')} = {sd}{shape}){after}"]
 
 
 def model_lines(core: Core, style: Notation) -> list[str]:

@@ -64,11 +64,19 @@ def effects_from(labels: Sequence[str], values: Mapping[str, Array]) -> dict[str
     return effects
 
 
-def covariance_parameters(labels: Sequence[str], covariance: np.ndarray) -> dict[str, float]:
-    """A covariance matrix as named standard deviations and correlations."""
-    sd = np.sqrt(np.diag(covariance))
-    parameters = {sd_name(label): float(value) for label, value in zip(labels, sd, strict=True)}
-    for i, j in itertools.combinations(range(len(labels)), 2):
-        value = covariance[i, j] / (sd[i] * sd[j]) if sd[i] * sd[j] > 0 else 0.0
-        parameters[correlation_name(labels[i], labels[j])] = float(np.clip(value, -1, 1))
+def covariance_parameters(terms: Sequence[tuple[Sequence[str], np.ndarray]]) -> dict[str, float]:
+    """Labelled covariance matrices as named sds and correlations. Those of one effect add up."""
+    total: dict[tuple[str, str], float] = {}
+    for labels, covariance in terms:
+        own = [(i, i) for i in range(len(labels))]
+        for i, j in [*own, *itertools.combinations(range(len(labels)), 2)]:
+            first, second = sorted([labels[i], labels[j]])
+            total[first, second] = total.get((first, second), 0.0) + covariance[i, j]
+    parameters = {}
+    for (a, b), value in total.items():
+        both = np.sqrt(total[a, a] * total[b, b])
+        if a == b:
+            parameters[sd_name(a)] = float(np.sqrt(value))
+        else:
+            parameters[correlation_name(a, b)] = float(np.clip(value / both, -1, 1) if both else 0)
     return parameters

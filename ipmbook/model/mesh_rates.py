@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
-from ipmbook.families.continuous import Beta
 from ipmbook.formula.evaluation import Variables
 from ipmbook.model import discretise
 from ipmbook.model.cycle import LifeCycle, Values
@@ -67,7 +66,7 @@ class MeshRates:
         cycle = self.cycle
         return {
             key: discretise.tails(
-                self.values[key], trait, cycle.parts[key[1]].family, cycle.transformed.get(key)
+                self.values[key], trait, cycle.parts[key[1]].law, cycle.transformed.get(key)
             )
             for key, trait in cycle.targets.items()
         }
@@ -92,18 +91,16 @@ class MeshRates:
         space = self.cycle.space
         narrowest: dict[str, float] = {}
         for stage, name in self.cycle.targets:
-            family, value = self.cycle.parts[name].family, self.values[stage, name]
+            family, value = self.cycle.parts[name].law, self.values[stage, name]
             response = self.cycle.transformed.get((stage, name))
             sd = response.least_sd(value) if response else np.min(family.variance(*value)) ** 0.5
             narrowest[name] = min(sd, narrowest.get(name, sd))
-            if isinstance(family, Beta):
-                least = min(map(np.min, family.counts(family.link(value.mean), value.sd)))
-                if least < 1 and self.cycle.integration == "midpoint":
-                    _warn(
-                        f"The density of {name!r} is infinite at 0 or 1 for some states, which the "
-                        "midpoint rule cannot follow. Use integration='cdf'.",
-                        MeshWarning,
-                    )
+            if self.cycle.integration == "midpoint" and np.any(family.has_spike(*value)):
+                _warn(
+                    f"The density of {name!r} is infinite at a limit for some states, which the "
+                    "midpoint rule cannot follow. Use integration='cdf'.",
+                    MeshWarning,
+                )
         for name, sd in narrowest.items():
             trait = self.cycle.trait_of(name)
             if sd < NARROWEST_SD * trait.width:

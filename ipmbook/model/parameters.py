@@ -13,7 +13,7 @@ from ipmbook.model.expression import rates_in
 def _copula_pairs(cycle: LifeCycle) -> list[tuple[str, str]]:
     parts = cycle.parts.values()
     transitions = dict.fromkeys(p.prefix for p in parts if p.is_transition)
-    binary = dict.fromkeys(p.prefix for p in parts if p.family.name == "bernoulli" and p.is_drawn)
+    binary = dict.fromkeys(p.prefix for p in parts if p.family.is_binary and p.is_drawn)
     return list(itertools.product(transitions, binary))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, ModelError, _warn
-from ipmbook.formula.factors import positions
+from ipmbook.formula.groupings import positions
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state

@@ -2,29 +2,33 @@
 
 Evaluation has two steps. `inputs` turns variables into arrays and involves no parameter, so it
 can use pandas and the user's NumPy code. `addends` combines those arrays with parameters, and is
-the only step that JAX differentiates.
+the only step that JAX differentiates. An sd that follows the fitted mean has a step between them.
 """
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmbook.errors import ModelError
+from ipmbook._checks import listing
+from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
-from ipmbook.formula.factors import Factor, positions
+from ipmbook.formula.factors import Factor
+from ipmbook.formula.grammar import FITTED
+from ipmbook.formula.groupings import Grouping
 from ipmbook.formula.spline import SplineBasis
-from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.arrays import Array, namespace
 
 
 class Inputs(NamedTuple):
     columns: dict[str, Array]  # by the parameter that multiplies each
     slopes: dict[str, Array]  # by the random effect that multiplies each
     offsets: list[Array]  # smooths, the estimates for known levels, a function's value
+    waiting: tuple[Array, ...] = ()  # the coefficients of smooths of the fitted mean
 
 
 def addends(inputs: Inputs, values: Mapping[str, Array]) -> list[Array]:
@@ -36,51 +40,102 @@ def addends(inputs: Inputs, values: Mapping[str, Array]) -> list[Array]:
     ]
 
 
-def _of_level(estimates: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return np.asarray(estimates[rows] * (rows >= 0)[..., None])
+def _of_level(coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(coef[rows] * (rows >= 0)[..., None])
+
+
+def _waits(factor: Factor) -> bool:
+    return FITTED in factor.variables
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect:
-    """The coefficients that vary among the levels of `group`, with any estimates of them."""
+    """The coefficients that vary among the levels of a grouping, with any estimates of them."""
 
-    group: str
+    grouping: Grouping
     design: Design
-    levels: tuple[Any, ...] = ()
-    estimates: np.ndarray | None = None  # (levels, columns)
+    coef: np.ndarray | None = None  # (levels, columns)
     is_fixed_too: bool = False  # as in year + (1 | year), where growth.year is a coefficient
 
     def labels(self, rate: str) -> list[str]:
         """``growth.year`` for an intercept, ``growth.year.z`` for a slope."""
-        stem = f"{rate}.{self.group}"
+        stem = f"{rate}.{self.grouping.name}"
         intercept = f"{stem}.Intercept" if self.is_fixed_too else stem
         return [intercept if x == "Intercept" else f"{stem}.{x}" for x in self.design.names]
 
     def beside(self, fixed: Design) -> "RandomEffect":
-        is_fixed_too = self.group in fixed.names
+        is_fixed_too = self.grouping.name in fixed.names
         return (
             self if is_fixed_too == self.is_fixed_too else replace(self, is_fixed_too=is_fixed_too)
         )
 
+    def columns(self, variables: Variables) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(*self.design.columns(variables)), -1)
+
+
+def distinct(effects: Iterable[RandomEffect]) -> tuple[RandomEffect, ...]:
+    """Without those that add nothing, as ``(1 | year)`` adds nothing to ``(z | year)``."""
+    columns = {x: {(x.grouping.name, name) for name in x.design.names} for x in effects}
+    first = {frozenset(own): effect for effect, own in reversed(columns.items())}
+    kept = [x for own, x in first.items() if not any(own < other for other in first)]
+    return tuple(x for x in columns if x in kept)
+
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A fitted smooth, or one for each level of `group`."""
+    """A fitted smooth of one variable or of two; or one for each level of a grouping."""
 
-    factor: Factor
-    basis: SplineBasis
+    factors: tuple[Factor, ...]
+    bases: tuple[SplineBasis, ...]
     coef: np.ndarray  # (basis functions,) or (levels, basis functions)
-    group: str | None = None
-    levels: tuple[Any, ...] = ()
+    grouping: Grouping | None = None
     is_deviation: bool = False  # from a shared curve, which then stands for a typical level
+    by: Factor | None = None  # a number that multiplies it
 
-    def __call__(self, variables: Variables, allow_unseen: bool) -> Array:
+    @property
+    def text(self) -> str:
+        names = [factor.text for factor in self.factors]
+        names += [self.grouping.name] if self.grouping else []
+        names += [f"by={self.by.text}"] if self.by else []
+        return f"{'s' if len(self.factors) == 1 else 'te'}({', '.join(names)})"
+
+    @property
+    def all_factors(self) -> tuple[Factor, ...]:
+        return (*self.factors, self.by) if self.by else self.factors
+
+    def _functions(self, variables: Variables) -> Array:
+        pairs = zip(self.factors, self.bases, strict=True)
+        values, *others = (basis(factor.number(variables)) for factor, basis in pairs)
+        for other in others:
+            products = values[..., :, None] * other[..., None, :]
+            values = products.reshape(*products.shape[:-2], -1)
+        return values
+
+    def _times_by(self, values: Array, variables: Variables) -> Array:
+        return values * self.by.number(variables)[..., None] if self.by else values
+
+    def columns(self, variables: Variables) -> Array:
+        """Its basis functions, along a new last axis."""
+        return self._times_by(self._functions(variables), variables)
+
+    @property
+    def waits(self) -> bool:
+        """Whether it is a smooth of the fitted mean."""
+        return _waits(self.factors[0])
+
+    def known_columns(self, variables: Variables) -> Array:
+        """What multiplies its coefficients before the mean is known."""
+        return self._times_by(np.ones(1), variables) if self.waits else self.columns(variables)
+
+    def weights(self, variables: Variables, allow_unseen: bool) -> Array:
         coef = self.coef
-        if self.group is not None:
-            allow_unseen = allow_unseen and self.is_deviation
-            rows = positions(variables[self.group], self.levels, self.group, allow_unseen)
+        if self.grouping is not None:
+            rows = self.grouping.positions(variables, allow_unseen and self.is_deviation)
             coef = _of_level(coef, rows)
-        return (self.basis(self.factor.number(variables)) * coef).sum(-1)
+        return self._times_by(coef, variables)
+
+    def value(self, variables: Variables, weights: Array) -> Array:
+        return (self._functions(variables) * weights).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +144,7 @@ class LinearPredictor:
     fixed: Design
     effects: tuple[RandomEffect, ...] = ()
     curves: tuple[Curve, ...] = ()
+    offsets: tuple[Factor, ...] = ()
     allow_unseen: bool = False  # A level with no estimate is then a typical one.
 
     def __post_init__(self) -> None:
@@ -96,8 +152,10 @@ class LinearPredictor:
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
+        """Those that have coefficients."""
         designs = [self.fixed, *(effect.design for effect in self.effects)]
-        return (*(f for x in designs for f in x.factors), *(x.factor for x in self.curves))
+        smoothed = (factor for curve in self.curves for factor in curve.all_factors)
+        return (*(factor for design in designs for factor in design.factors), *smoothed)
 
     @cached_property
     def coefficients(self) -> tuple[str, ...]:
@@ -105,36 +163,95 @@ class LinearPredictor:
 
     @cached_property
     def required(self) -> tuple[str, ...]:
-        names = list(self.fixed.variables)
-        for effect in self.effects:
-            names += effect.design.variables
+        names = [name for factor in (*self.factors, *self.offsets) for name in factor.variables]
         for curve in self.curves:
-            names += curve.factor.variables
-            if curve.group is not None and not curve.is_deviation:
-                names.append(curve.group)
-        return tuple(dict.fromkeys(names))
+            names += curve.grouping.variables if curve.grouping and not curve.is_deviation else ()
+        return tuple(name for name in dict.fromkeys(names) if name != FITTED)
+
+    @cached_property
+    def _optional_groupings(self) -> list[Grouping]:
+        groupings = [effect.grouping for effect in self.effects if effect.coef is not None]
+        return groupings + [x.grouping for x in self.curves if x.grouping and x.is_deviation]
 
     @cached_property
     def optional(self) -> tuple[str, ...]:
-        """Groupings that may be left out, which gives a typical level."""
-        groups = [effect.group for effect in self.effects if effect.estimates is not None]
-        groups += [str(curve.group) for curve in self.curves if curve.is_deviation]
-        return tuple(dict.fromkeys(groups))
+        """The variables of groupings that may be left out, which gives a typical level."""
+        return tuple(dict.fromkeys(x for each in self._optional_groupings for x in each.variables))
+
+    def clamped(self, limits: Mapping[str, tuple[float, float]]) -> "LinearPredictor":
+        """Held constant beyond these limits of its variables. Levels keep their meaning."""
+
+        def held(factor: Factor) -> Factor:
+            return factor.clamped(limits)
+
+        return replace(
+            self,
+            fixed=self.fixed.changed(held),
+            effects=tuple(replace(x, design=x.design.changed(held)) for x in self.effects),
+            curves=tuple(
+                replace(x, factors=tuple(map(held, x.factors)), by=x.by and held(x.by))
+                for x in self.curves
+            ),
+            offsets=tuple(map(held, self.offsets)),
+        )
+
+    def with_coefficients(self, of: Callable[[Any], np.ndarray]) -> "LinearPredictor":
+        """With `of` each curve, and then of each random effect, as its coefficients."""
+        curves = tuple(replace(curve, coef=of(curve)) for curve in self.curves)
+        effects = tuple(replace(effect, coef=of(effect)) for effect in self.effects)
+        return replace(self, curves=curves, effects=effects)
+
+    def _warn_of_half_a_grouping(self, variables: Variables) -> None:
+        known = [x for x in self._optional_groupings if x.is_in(variables)]
+        used = {*self.required, *(name for grouping in known for name in grouping.variables)}
+        for grouping in self._optional_groupings:
+            if idle := [x for x in grouping.variables if x in variables and x not in used]:
+                _warn(
+                    f"{listing(idle)} has no effect on {self.prefix!r}, whose levels are those of "
+                    f"{grouping.name!r}. Give all of {listing(grouping.variables)}, or none.",
+                    InputWarning,
+                )
 
     def inputs(self, variables: Variables) -> Inputs:
-        columns = dict(zip(self.coefficients, self.fixed.columns(variables), strict=True))
+        self._warn_of_half_a_grouping(variables)
+        known = self.fixed.columns(variables, lambda factor: not _waits(factor))
+        columns = dict(zip(self.coefficients, known, strict=True))
         slopes: dict[str, Array] = {}
-        curves = [curve for curve in self.curves if curve.group in (None, *variables)]
-        offsets = [curve(variables, self.allow_unseen) for curve in curves]
+        offsets, waiting = [x.number(variables) for x in self.offsets if not _waits(x)], []
+        for curve in self.curves:
+            if curve.grouping is None or curve.grouping.is_in(variables):
+                weights = curve.weights(variables, self.allow_unseen)
+                if curve.waits:
+                    waiting.append(weights)
+                else:
+                    offsets.append(curve.value(variables, weights))
         for effect in self.effects:
             within = list(effect.design.columns(variables))
             slopes.update(zip(effect.labels(self.prefix), within, strict=True))
-            if effect.estimates is not None and effect.group in variables:
-                group = effect.group
-                rows = positions(variables[group], effect.levels, group, self.allow_unseen)
-                estimates = _of_level(effect.estimates, rows)
+            if effect.coef is not None and effect.grouping.is_in(variables):
+                rows = effect.grouping.positions(variables, self.allow_unseen)
+                estimates = _of_level(effect.coef, rows)
                 offsets += [estimates[..., j] * column for j, column in enumerate(within)]
-        return Inputs(columns, slopes, offsets)
+        return Inputs(columns, slopes, offsets, tuple(waiting))
+
+    @cached_property
+    def of_mean(self) -> tuple[Any, ...]:
+        """What `at_mean` computes with, which is part of a model's form. Empty if nothing."""
+        if not any(map(_waits, (*self.factors, *self.offsets))):
+            return ()
+        return self.fixed, self.offsets, *((x.factors, x.bases) for x in self.curves)
+
+    def at_mean(self, inputs: Inputs, mean: Array) -> Inputs:
+        """`inputs` with the terms in ``fitted()``, which can be known only after the mean."""
+        if not self.of_mean:
+            return inputs
+        now = {FITTED: namespace(mean).asarray(mean)}
+        rest = zip(self.coefficients, self.fixed.columns(now, _waits), strict=True)
+        curves = zip((x for x in self.curves if x.waits), inputs.waiting, strict=True)
+        offsets = [x.number(now) for x in self.offsets if _waits(x)]
+        offsets += [curve.value(now, weights) for curve, weights in curves]
+        columns = {name: inputs.columns[name] * column for name, column in rest}
+        return Inputs(columns, inputs.slopes, [*inputs.offsets, *offsets])
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +261,7 @@ class FunctionPredictor:
     prefix: str
     function: Callable[..., Any]
     coefficients = ()
-    effects = ()
-    optional = ()
+    effects = curves = factors = offsets = optional = of_mean = ()
 
     @cached_property
     def _arguments(self) -> list[inspect.Parameter]:

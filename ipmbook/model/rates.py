@@ -13,10 +13,11 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, named, one_of, suggestion
 from ipmbook.errors import ModelError
-from ipmbook.families import OF_RATES, OF_TRANSITIONS, family_named
+from ipmbook.families import family_named
 from ipmbook.model import display
 from ipmbook.model.definition import Definition
 from ipmbook.model.expression import Expression, Term
+from ipmbook.model.limits import Clamp
 from ipmbook.model.predictor import LinearPredictor, addends
 from ipmbook.model.tables import Table, as_table
 from ipmbook.model.written import Coefficients, response_of, shape_parameter, specified
@@ -57,7 +58,7 @@ class Part(Expression):
         Otherwise a Bernoulli rate is drawn once for a parent, and decides for her whole brood. The
         kernel is the same. `simulate`, `lifetime_reproduction` and demographic chance are not.
         """
-        if self.family != "bernoulli":
+        if not self._definition.family.is_binary:
             raise ModelError(f"{self.name!r} is {self.family}, and not a Bernoulli rate.")
         return rate_from(self._definition.variant(is_per_offspring=True))
 
@@ -108,7 +109,7 @@ class Part(Expression):
         if scale == "link":
             is_linear = isinstance(own.predictor, LinearPredictor)
             linear = sum(addends(inputs[0], own.parameters))
-            result = linear if is_linear else own.family.link(value.mean)
+            result = linear if is_linear else value.for_family(own.family)[0]
         return np.zeros(len(table)) + result
 
     def __repr__(self) -> str:
@@ -128,8 +129,9 @@ class Rate(Part):
     formula : str or callable
         The terms of the linear predictor, such as ``"z + age"``. Or a function that returns the
         rate itself, with arguments named after variables; it is given flat NumPy arrays.
-    family : {"bernoulli", "poisson", "negative_binomial", "normal"}
-        Sets the link (logit, log, log, identity) and what `simulate` draws. A function needs none.
+    family : str
+        ``"bernoulli"``, ``"poisson"``, ``"normal"`` or another of those of `fit_rate`. It sets the
+        link, and what `simulate` draws. A function needs none.
     coef : list or dict
         In the order of the formula with the intercept first, or by term. That is not always the
         order in which R prints them, so with interactions give a dict.
@@ -138,7 +140,13 @@ class Rate(Part):
         Several effects take a list of standard deviations or a covariance matrix.
     theta : float
         For a negative binomial, whose variance is ``mean + mean**2 / theta``. A kernel holds only
-        the mean; theta matters to `simulate` and to the variance of lifetime reproduction.
+        the mean; theta matters to `simulate` and to the variance of lifetime reproduction. Any
+        family's further parameter is given by its name in this way.
+    link : str, optional
+        In place of the family's own, such as ``"probit"`` or ``"cloglog"``.
+    clamp : dict, optional
+        Limits of variables, beyond which the rate is held constant: ``{"z": (0.5, 4)}``. None
+        leaves a side open.
 
     Examples
     --------
@@ -159,6 +167,9 @@ class Rate(Part):
         *,
         random: Mapping[str, Any] | None = None,
         theta: float | None = None,
+        link: str | None = None,
+        clamp: Clamp = False,
+        **shape: float,
     ) -> None:
         predictor, parameters = specified(named(name, "A rate"), formula, coef, random)
         if family is None and not callable(formula):
@@ -166,11 +177,10 @@ class Rate(Part):
                 f"Give {name!r} a family: 'bernoulli' for a probability (logit link), 'poisson' "
                 "for a count (log link) or 'normal' (no link)."
             )
-        chosen = family_named(family or "normal", OF_RATES)
-        parameters |= shape_parameter(name, chosen, theta=theta)
-        self._become(
-            Definition(chosen, predictor, parameters, response=response_of(formula, chosen))
-        )
+        chosen = family_named(family or "normal", link).for_trials(False)
+        parameters |= shape_parameter(name, chosen, theta=theta, **shape)
+        own = Definition(chosen, predictor, parameters, response=response_of(formula, chosen))
+        self._become(own.clamped(clamp))
 
 
 class Transition(Part):
@@ -178,11 +188,12 @@ class Transition(Part):
 
     Parameters
     ----------
-    name, formula, coef, random
+    name, formula, coef, random, link, clamp
         As for `Rate`. They give the mean. A left side, as in ``"log(z_next) ~ log(z)"``, is undone
         in the kernel as for `fit_transition`.
     sd : float, str or callable
-        The standard deviation: a number, a formula for its logarithm, or a function.
+        The standard deviation: a number, a formula for its logarithm, or a function. In a formula,
+        ``fitted()`` stands for the mean.
     sd_coef : list or dict, optional
         The coefficients when `sd` is a formula.
     family : str
@@ -195,6 +206,7 @@ class Transition(Part):
         ``"student_t"``    the mean                     the scale; also give `df`
         ``"skew_normal"``  the mean                     the standard deviation; also give `skew`
         ``"lognormal"``    the mean of the logarithm    that of the logarithm
+        ``"gamma"``        the log of the mean          the coefficient of variation
         ``"beta"``         the logit of the mean        1 / sqrt(precision)
         =================  ===========================  ======================================
 
@@ -225,6 +237,9 @@ class Transition(Part):
         df: float | None = None,
         skew: float | None = None,
         trait: str | None = None,
+        link: str | None = None,
+        clamp: Clamp = False,
+        **shape: float,
     ) -> None:
         predictor, parameters = specified(named(name, "A transition"), formula, coef, random)
         spread = None
@@ -235,10 +250,11 @@ class Transition(Part):
             raise ModelError(f"sd_coef of {name!r} needs a formula for the sd, such as sd='z'.")
         else:
             parameters[f"{name}.sd"] = finite(sd, f"The sd of {name!r}")
-        chosen = family_named(family, OF_TRANSITIONS)
-        parameters |= shape_parameter(name, chosen, df=df, skew=skew)
+        chosen = family_named(family, link, is_transition=True)
+        parameters |= shape_parameter(name, chosen, df=df, skew=skew, **shape)
         response, trait = response_of(formula, chosen), trait_name(trait)
-        self._become(Definition(chosen, predictor, parameters, True, spread, response, trait))
+        own = Definition(chosen, predictor, parameters, True, spread, response, trait)
+        self._become(own.clamped(clamp))
 
     def quantile(self, new: Table, probability: float) -> np.ndarray:
         """For each row of `new`, the next trait value that this share of individuals fall below."""
@@ -246,7 +262,7 @@ class Transition(Part):
             raise ModelError(f"probability must be between 0 and 1, not {probability}.")
         eta, sd = self.predict(new, scale="link"), self.predict(new, scale="sd")
         own = self._definition
-        return np.asarray(own.family.quantile(probability, eta, sd, own.shape))
+        return np.asarray(own.law.quantile(probability, eta, sd, own.shape))
 
     @property
     def sd(self) -> float:

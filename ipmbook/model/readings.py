@@ -16,7 +16,7 @@ def read_outcomes(parts: Mapping[str, Definition], targets: Mapping[str, Trait])
             continue
         if name not in targets:
             is_relative = len(response.variables) > 1 and traits & set(response.variables)
-            if (response.is_curved or is_relative) and part.family.name == "normal":
+            if (response.is_curved or is_relative) and not part.family.is_discrete:
                 _warn(
                     f"{name!r} enters the kernel as the mean of {response.text!r}, and not of "
                     f"{response.variables[0]!r}. For that, fit it with a family that has a link, "

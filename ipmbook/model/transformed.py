@@ -29,7 +29,7 @@ class Transformed:
 
     def __init__(self, part: Definition, tree: Tree, trait: Trait, states: Variables) -> None:
         assert part.response is not None
-        self._tree, self._family, self._held, self.trait = tree, part.family, part.held, trait
+        self._tree, self._family, self._held, self.trait = tree, part.law, part.held, trait
         what = f"The response of {part.name!r}, {part.response.text!r},"
         for name in set(variables_in(tree)) - {NEXT, *states, *part.held}:
             raise ModelError(
@@ -98,11 +98,9 @@ class Transformed:
     def tails(self, z: np.ndarray, value: Value) -> tuple[Array, Array]:
         """The chances of a next value of at most each `z`, and of one above it."""
         u, xp = self.at(z), namespace(*value)
-        mean, sd, shape = value.map(lambda x: x[..., None])
+        arguments = value.map(lambda x: x[..., None]).for_family(self._family)
         is_finite = np.isfinite(u)
-        less, more = self._family.tails(
-            np.where(is_finite, u, _HARMLESS), self._family.link(mean), sd, shape
-        )
+        less, more = self._family.tails(np.where(is_finite, u, _HARMLESS), *arguments)
         pair = xp.where(is_finite, less, u > 0), xp.where(is_finite, more, u < 0)
         return pair if self._direction > 0 else pair[::-1]
 
@@ -112,7 +110,7 @@ class Transformed:
 
     def quantile(self, chance: np.ndarray, value: Value, digits: int = 52) -> np.ndarray:
         """The next values that these shares fall below, within the limits, by bisection."""
-        u = self._family.quantile(self.rank(chance), self._family.link(value.mean), *value[1:])
+        u = self._family.quantile(self.rank(chance), *value.for_family(self._family))
         z, reach = np.array([(self.trait.lower + self.trait.upper) / 2]), self.trait.width
         for step in reach * self.trait.bins * 0.5 ** np.arange(2, digits + 2):
             z = z + np.where((self.at(z) > u[..., None]) == (self._direction > 0), -step, step)

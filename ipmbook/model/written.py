@@ -10,10 +10,17 @@ from ipmbook._checks import finite, listing, suggestion
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.families import Family
 from ipmbook.formula.design import Design
+from ipmbook.formula.groupings import Grouping
 from ipmbook.formula.response import Response
-from ipmbook.formula.terms import parse_formula
+from ipmbook.formula.terms import parse_formula, require_known_mean
 from ipmbook.model.effects import covariance_parameters, sd_name
-from ipmbook.model.predictor import FunctionPredictor, LinearPredictor, Predictor, RandomEffect
+from ipmbook.model.predictor import (
+    FunctionPredictor,
+    LinearPredictor,
+    Predictor,
+    RandomEffect,
+    distinct,
+)
 
 Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | np.ndarray
 
@@ -21,7 +28,7 @@ Coefficients: TypeAlias = Sequence[float] | Mapping[str, float] | pd.Series | np
 def shape_parameter(name: str, family: Family, **given: float | None) -> dict[str, float]:
     """The family's further parameter, out of the arguments that could hold one."""
     wanted = family.shape and family.shape.name
-    for key, value in given.items():
+    for key, value in (dict.fromkeys([wanted] if wanted else []) | given).items():
         if (value is None) == (key == wanted):
             verb = "needs" if value is None else "has no"
             raise ModelError(f"The family of {name!r}, {family.name!r}, {verb} {key}=.")
@@ -48,18 +55,21 @@ def specified(
     if parsed.smooths or any(factor.needs_data for factor in parsed.factors):
         raise ModelError(
             f"{formula!r} has a term that is defined by data. Fit it with fit_rate or "
-            "fit_transition, or list a category's levels: C(site, levels=['a', 'b'])."
+            "fit_transition, or give what it would learn: C(site, levels=['a', 'b']), "
+            "scale(z, 2.9, 0.25) or poly(z, 2, raw=TRUE)."
         )
+    require_known_mean(parsed, formula, argument == "sd_coef")
     for doubt in parsed.doubts:
         _warn(f"In {name!r}, {doubt}", InputWarning)
     if not isinstance(random, Mapping | None):
         raise ModelError(f"Give random of {name!r} as a dict by grouping: {{'year': 0.3}}.")
     fixed = _reading(parsed.fixed, coef)
-    effects = tuple(
-        RandomEffect(term.group, _reading(term.design, (random or {}).get(term.group), 2))
-        for term in parsed.random
+    groupings = [Grouping(tuple(x.tree for x in term.group)) for term in parsed.random]
+    effects = distinct(
+        RandomEffect(grouping, _reading(term.design, (random or {}).get(grouping.name), 2))
+        for term, grouping in zip(parsed.random, groupings, strict=True)
     )
-    predictor = LinearPredictor(name, fixed, effects)
+    predictor = LinearPredictor(name, fixed, effects, offsets=parsed.offsets)
     values = _in_order(coef, fixed.names, name, argument)
     if (
         not _is_labelled(coef)
@@ -75,22 +85,26 @@ def specified(
         key: finite(value, f"The coefficient {key!r}")
         for key, value in zip(predictor.coefficients, values, strict=True)
     }
-    if set(random or {}) != {effect.group for effect in effects}:
+    groups: dict[str, dict[str, str]] = {}  # the label of each term
+    for effect in predictor.effects:
+        own = zip(effect.design.names, effect.labels(name), strict=True)
+        groups.setdefault(effect.grouping.name, {}).update(own)
+    if set(random or {}) != set(groups):
         raise ModelError(
-            f"{name!r} has random effects of {listing(e.group for e in effects)} in its formula, "
+            f"{name!r} has random effects of {listing(groups)} in its formula, "
             f"and standard deviations for {listing(random or {})}. Give one for each, as in "
             "'z + (1 | year)' with random={'year': 0.3}."
         )
-    for effect in predictor.effects:
-        given = _by_term((random or {})[effect.group], effect.design.names, name)
-        parameters |= _spread_of(effect.labels(name), given)
+    for group, labels in groups.items():
+        given = _by_term((random or {})[group], list(labels), name)
+        parameters |= _spread_of(list(labels.values()), given)
     return predictor, parameters
 
 
 def response_of(formula: Any, family: Family) -> Response | None:
     """The left of a written formula, unless it only shows the family's link."""
     response = parse_formula(formula).response if isinstance(formula, str) else None
-    if response is None or (family.link_name and Response.of(response).is_curved):
+    if response is None or (family.link.name != "identity" and Response.of(response).is_curved):
         return None
     return Response.of(response)
 
@@ -154,4 +168,4 @@ def _spread_of(labels: list[str], given: Any) -> dict[str, float]:
             f"Give a standard deviation for each of {listing(labels)}, or their covariance matrix "
             "(symmetric and positive semi-definite)."
         )
-    return covariance_parameters(labels, values)
+    return covariance_parameters([(labels, values)])

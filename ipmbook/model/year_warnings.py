@@ -19,8 +19,9 @@ _YEAR = re.compile(
 def open_year_group(model: IPM) -> str | None:
     """The grouping that plainly is the year, unless the model itself settles its effects."""
     cycle = core_of(model).cycle
-    for group in sorted(filter(_YEAR.fullmatch, cycle.groups), key=lambda x: x != "year"):
-        labels = cycle.groups[group]
+    names = {name for variables in cycle.groupings.values() for name in variables}
+    for group in sorted(filter(_YEAR.fullmatch, names), key=lambda x: (x != "year", x)):
+        labels = cycle.renewed_with(group)
         if labels != cycle.space.latent_effects and not {group, *labels} & set(
             core_of(model).fixed
         ):
@@ -45,9 +46,12 @@ def warn_of_year_effects(model: IPM, columns: Collection[str]) -> None:
     if (group := open_year_group(model)) is None:
         return
     cycle = core_of(model).cycle
-    labels = cycle.groups[group]
+    labels = cycle.renewed_with(group)
     is_drawn = standard_name(labels[0]) in columns
-    is_estimated = group in columns and group in cycle.optional
+    known = {*columns, *core_of(model).fixed}
+    is_estimated = group in cycle.optional and any(
+        group in variables and set(variables) <= known for variables in cycle.groupings.values()
+    )
     if is_drawn and is_estimated:
         _warn(
             f"Each year gets two effects: the estimate for the environment's {group!r}, and a new "

@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._fields import Each, Maybe, check, field, require
-from ipmbook.families import OF_RATES, OF_TRANSITIONS, family_named
-from ipmbook.fit.estimates import Estimates, square_root
-from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition
+from ipmbook.families import family_named
+from ipmbook.fit.estimates import Estimates
+from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_of
 from ipmbook.fit.records import Records
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
+from ipmbook.linalg.whitening import square_root
+from ipmbook.model import description
 from ipmbook.model.definition import Definition
 from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import definition_of, rate_from
+from ipmbook.model.limits import ranges_in
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor
 from ipmbook.model.rates import Part
-from ipmbook.storage import predictors
 
 Saved = dict[str, Any]
 
@@ -42,6 +44,9 @@ _RECORDS = {
     "positions": np.ndarray,
     "dropped": int,
 }
+_PART_3 = {"link": str, "ranges": dict, "clamp": dict}
+_RECORDS_3 = {"weights": Maybe(np.ndarray), "trials": Maybe(np.ndarray), "weighted_by": Maybe(str)}
+_ESTIMATES_3 = {"sd": object, "spread_edf": float}
 _ESTIMATES = {
     "method": str,
     "coef": np.ndarray,
@@ -59,18 +64,21 @@ def describe(rate: Part, with_fit: bool) -> Saved:
     saved: Saved = {
         "is_transition": part.is_transition,
         "family": part.family.name,
-        "mean": predictors.describe(part.predictor),
-        "log_sd": part.spread and predictors.describe(part.spread),
+        "mean": description.describe(part.predictor),
+        "log_sd": part.spread and description.describe(part.spread),
         "parameters": part.parameters,
         "held": part.held,
         "trait": part.trait,
-        "response": part.response and predictors.describe_response(part.response),
+        "response": part.response and description.describe_response(part.response),
         "per_offspring": part.is_per_offspring,
+        "link": part.family.link.name,
+        "ranges": description.describe_limits(part.ranges),
+        "clamp": description.describe_limits(part.clamp),
     }
     if with_fit and isinstance(rate, Fitted):
         loadings = rate._estimates.loadings and rate._estimates.loadings()
-        saved["fit"] = predictors.take(rate._records, _RECORDS) | predictors.take(
-            rate._estimates, [*_ESTIMATES, "root"]
+        saved["fit"] = description.take(rate._records, _RECORDS | _RECORDS_3) | description.take(
+            rate._estimates, [*_ESTIMATES, *_ESTIMATES_3, "root"]
         )
         if loadings is not None:
             arrays = loadings.data, loadings.indices, loadings.indptr
@@ -107,7 +115,9 @@ def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
     of_sd = len(spread.coefficients) if spread else int(not family.is_discrete)
     shapes = dict.fromkeys(["y", "positions", "eta"], (rows,))
     shapes |= {"coef": (width,), "log_sd": (of_sd,)}
-    for key, shape in {**shapes, errors: (width + of_sd + bool(family.shape),) * 2}.items():
+    size = width + of_sd + bool(family.shape)
+    size += sum(curve.coef.size for curve in spread.curves) if spread else 0
+    for key, shape in {**shapes, errors: (size, *fit[errors].shape[-1:])}.items():
         require(fit[key].shape == shape, f"must have the shape {shape}", key)
     require((fit["shape"] is None) == (family.shape is None), "does not suit the family", "shape")
     sizes = [(len(effect.design.names),) * 2 for effect in mean.effects]
@@ -119,11 +129,24 @@ def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
     for name in [*formula.response.variables, *part.variables, *part.optional]:
         is_column = np.shape(fit["variables"].get(name)) == (rows,)
         require(is_column, f"must be a column of {rows} values", "variables", name)
-    designs: Saved = {"fixed": mean.fixed, "spread": spread and spread.fixed}
-    records = Records(formula=formula, family=family, **designs, **predictors.take(fit, _RECORDS))
+    if version < 3:
+        ones = spread.fixed.matrix(fit["variables"], rows) if spread else np.ones(of_sd)
+        fit = (
+            fit
+            | dict.fromkeys(_RECORDS_3)
+            | {"sd": np.exp(ones @ fit["log_sd"]), "spread_edf": of_sd}
+        )
+    check(fit, _RECORDS_3 | _ESTIMATES_3)
+    for key in ["sd", "weights", "trials"]:
+        values = np.asarray(1.0 if fit[key] is None and key != "sd" else fit[key])
+        is_valid = values.shape in ((), (rows,)) and values.dtype == float and (values > 0).all()
+        require(is_valid, f"must be positive, and of {rows} rows", key)
+    records = Records(
+        formula=formula, family=family, **description.take(fit, _RECORDS | _RECORDS_3)
+    )
     root = fit["root"] if version > 1 else square_root(fit["covariance"])
     estimates = Estimates(
-        root=root, effects=mean.effects, curves=mean.curves, **predictors.take(fit, _ESTIMATES)
+        root=root, mean=mean, spread=spread, **description.take(fit, _ESTIMATES | _ESTIMATES_3)
     )
     if "loadings" in fit or mean.effects or mean.curves:
         check(fit, {"loadings": list})
@@ -132,25 +155,31 @@ def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
         with field("loadings"):
             loadings()
     kind: type[Fitted] = FittedTransition if part.is_transition else FittedRate
-    response = part.response if version > 1 else Response.of(formula.response, records.variables)
-    use = {"allow_unseen": mean.allow_unseen, "response": response, "trait": part.trait}
-    return kind._from(mean.prefix, records, estimates, **use)
+    part = dataclasses.replace(
+        part, parameters=parameters_of(estimates, family, part.is_transition)
+    )
+    if version == 1:
+        part = dataclasses.replace(part, response=Response.of(formula.response, records.variables))
+    if version < 3:
+        part = dataclasses.replace(part, ranges=ranges_in(part.predictors, records.variables))
+    return kind._from(part, records, estimates)
 
 
 def restore(saved: Saved, version: int) -> Part:
     newer = {"response": Maybe(dict), "per_offspring": bool}
     check(saved, _PART | (newer if version > 1 else {"response": Maybe(str)}))
+    saved = check(saved, _PART_3) if version > 2 else saved | {"ranges": {}, "clamp": {}}
     is_transition = saved["is_transition"]
     with field("family"):
-        family = family_named(saved["family"], OF_TRANSITIONS if is_transition else OF_RATES)
+        family = family_named(saved["family"], saved.get("link"), is_transition)
     with field("mean"):
-        mean = predictors.restore(saved["mean"], version)
+        mean = description.restore(saved["mean"], version)
     with field("log_sd"):
-        spread = None if saved["log_sd"] is None else predictors.restore(saved["log_sd"], version)
+        spread = None if saved["log_sd"] is None else description.restore(saved["log_sd"], version)
     _require_parameters(saved, mean, spread, family.shape and family.shape.name)
     with field("response"):
         left = saved["response"]
-        response = None if left is None else predictors.restore_response(left)
+        response = None if left is None else description.restore_response(left)
     with field("parameters"):
         part = Definition(
             family,
@@ -162,6 +191,8 @@ def restore(saved: Saved, version: int) -> Part:
             saved["trait"],
             saved["held"],
             saved.get("per_offspring", False),
+            description.restore_limits(saved, "ranges"),
+            description.restore_limits(saved, "clamp"),
             saved["origin"] and definition_of(saved["origin"]),
         )
     if "fit" not in saved:

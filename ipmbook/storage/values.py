@@ -58,6 +58,8 @@ class Writer:
                 return {"table": write([columns, value.index, value.columns, value.attrs])}
             case _ if value is pd.NA or value is pd.NaT:
                 return {"missing": str(value)}
+            case pd.Interval():
+                return {"interval": write([value.left, value.right, value.closed])}
             case datetime.date():
                 return {
                     "time" if isinstance(value, datetime.datetime) else "date": value.isoformat()
@@ -102,6 +104,7 @@ _TYPES: dict[str, Callable[[Any], Any]] = {
     "series": lambda x: _series(*x),
     "table": lambda x: _table(*x),
     "missing": lambda x: pd.NaT if x == "NaT" else pd.NA,
+    "interval": lambda x: pd.Interval(*x),
     "time": pd.Timestamp,
     "date": datetime.date.fromisoformat,
 }

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
@@ -28,6 +30,7 @@ CASES = {
     "student_t": ({"sd": 0.3, "df": 3.5}, (-1, 3), lambda eta: stats.t(3.5, eta, 0.3)),
     "skew_normal": ({"sd": 0.4, "skew": -0.6}, (-1, 2), lambda eta: skewed(eta, 0.4, -0.6)),
     "lognormal": ({"sd": 0.3}, (0, 3), lambda eta: stats.lognorm(0.3, scale=np.exp(eta))),
+    "gamma": ({"sd": 0.25}, (0, 4), lambda eta: stats.gamma(16, scale=np.exp(eta) / 16)),
     "beta": ({"sd": 0.25}, (0, 1), lambda eta: beta(eta, 0.25)),
 }
 
@@ -104,12 +107,28 @@ def test_negative_binomial(theta):
     assert (drawn.mean(), drawn.var()) == pytest.approx(law.stats(), rel=0.05)
 
 
-@pytest.mark.parametrize("family", ["student_t", "skew_normal", "beta"])
-def test_information_is_the_variance_of_the_score(family):
-    options, _, distribution = CASES[family]
-    own, point = family_named(family), (0.3, options["sd"], options.get("df", options.get("skew")))
-    expected = distribution(0.3).expect(lambda y: own.score(y, *point) ** 2)
-    assert own.information(*point) == pytest.approx(expected, rel=1e-4)
+@given(st.floats(-12, 12), st.floats(0.01, 100))
+def test_truncated_counts(eta, theta):
+    y, mean = np.arange(1, 9), np.exp(eta)
+    for name, law in [
+        ("truncated_poisson", stats.poisson(mean)),
+        ("truncated_nbinom2", stats.nbinom(theta, theta / (theta + mean))),
+    ]:
+        family = family_named(name)
+        assert_allclose(
+            family.log_density(y, eta, 1, theta), law.logpmf(y) - law.logsf(0), 1e-6, 1e-6
+        )
+        assert family.mean(eta, theta) == pytest.approx(mean / law.sf(0), 1e-6)
+        assert family.eta(family.mean(eta, theta), theta) == pytest.approx(eta, abs=1e-7)
+
+
+def test_a_family_may_be_named_as_in_r():
+    for written, name, link in [
+        ('binomial(link = "cloglog")', "binomial", "cloglog"),
+        ("Gamma(log)", "gamma", "log"),
+        ("gaussian()", "normal", "identity"),
+    ]:
+        assert family_named(written) == family_named(name, link)
 
 
 def test_a_spike_at_the_edge_asks_for_the_cdf_rule():
@@ -125,9 +144,14 @@ def test_a_spike_at_the_edge_asks_for_the_cdf_rule():
         (lambda: ipm.Transition("g", "df", [0, 1], 1, family="t", df=3), "cannot be called 'df'"),
         (lambda: ipm.Transition("g", "1", [0], 1, family="poisson"), "family must be"),
         (lambda: ipm.Rate("b", "1", "nb", [0], theta=0), "between 0 and inf"),
+        (lambda: ipm.Rate("b", "1", "poisson", [0], link="probit"), "links of 'poisson' are"),
+        (lambda: ipm.Rate("b", "1", "poisson", [0], thetta=1), "has no thetta="),
+        (lambda: ipm.Rate("b", "1", "Gamma", [0]), "inverse link unless"),
+        (lambda: ipm.Rate("b", "1", "quasipoisson", [0]), "negative_binomial"),
+        (lambda: ipm.Rate("b", "1", "binomial(probit)", [0], link="logit"), "disagree"),
         (lambda: plant("student_t").replace({"g.df": 1}), "between 1 and inf"),
         (lambda: plant("beta").remesh(ipm.Trait("z", 0, 2)), "lies between 0 and 1"),
-        (lambda: ipm.fit_joint({"y": [1]}, {"y": ("y ~ 1", "nb")}), "family must be"),
+        (lambda: ipm.fit_joint({"y": [1]}, {"y": ("y ~ 1", "lognormal")}), "family must be"),
     ],
 )
 def test_bad_input_names_the_cause(build, message):

@@ -134,7 +134,7 @@ def verdict(formula, data, answer):
     found = fit.rows, len(fit.coef), weights @ fit.predict(fit.data)
     if not np.allclose(found, [answer[key] for key in ["rows", "rank", "fitted"]], 0, 1e-6):
         return f"{found} differs from {answer}"
-    columns = np.sort(weights @ fit._records.matrix(fit._records.fixed))
+    columns = np.sort(weights @ fit._records.matrix(fit._estimates.mean.fixed))
     is_same = len(columns) == len(answer["columns"]) and np.allclose(
         columns, np.sort(answer["columns"]), 1e-8, 1e-8
     )

@@ -23,7 +23,9 @@ def file(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def objects():
-    return stored_objects.build() | stored_objects.new_in_format_2()
+    return (
+        stored_objects.build() | stored_objects.new_in_format_2() | stored_objects.new_in_format_3()
+    )
 
 
 def again(value, file, **options):
@@ -39,7 +41,7 @@ def test_every_kind_of_model_and_fit_comes_back_whole(objects, file):
     assert stored_objects.figures(again(loaded, file)) == stored_objects.figures(objects)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_of_each_format_opens_with_the_figures_it_had(version, file):
     expected = json.loads((STORED / f"objects_{version}.json").read_text(encoding="utf-8"))
     found = stored_objects.figures(again(ipm.load(STORED / f"objects_{version}.ipm"), file))
@@ -143,8 +145,15 @@ def test_a_file_cut_short_is_refused(file, share):
 
 def test_other_files_are_named_for_what_they_are(file):
     ipm.save(1, file)
-    edit(file, "contents.json", lambda text: text.replace(b'"format": 2', b'"format": 99'))
+    edit(file, "contents.json", lambda text: text.replace(b'"format": 3', b'"format": 99'))
     with pytest.raises(DataError, match="format 99.*Upgrade"):
         ipm.load(file)
     with pytest.raises(DataError, match="Posterior.load"):
         ipm.load(STORED / "posterior_1.nc")
+
+
+def test_the_classes_of_pd_cut_are_saved(file):
+    data, _ = stored_objects.formulas()
+    data["class"] = pd.cut(data.z, 3)
+    fit = ipm.fit_transition("z_next ~ class", data)
+    assert again(fit, file).predict(data) == pytest.approx(fit.predict(data))

@@ -131,7 +131,8 @@ class Environment(Frozen):
         """New levels of a grouping, drawn from the model's random-effect distribution.
 
         The standard deviations and correlations are the model's own parameters, so sensitivities
-        to them are found too. Rates that were fitted separately are drawn independently.
+        to them are found too. Rates that were fitted separately are drawn independently. A new
+        ``year`` also brings new effects of a grouping such as ``site:year``.
         """
         noise = _noise(autocorrelation)
 
@@ -233,20 +234,20 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
     if model is None:
         raise ModelError("Random effects are drawn for a model. Give model=.")
     cycle = core_of(model).cycle
-    if group not in cycle.groups:
+    if not (labels := cycle.renewed_with(group)):
         raise ModelError(
             f"No rate has a random effect of {group!r} to draw; the groupings are "
             f"{listing(cycle.groups)}. Add (1 | {group}) to a formula, or give a table of years."
         )
-    if cycle.groups[group] == cycle.space.latent_effects or group in core_of(model).fixed:
+    if labels == cycle.space.latent_effects or group in core_of(model).fixed:
         raise ModelError(f"{group!r} is already a latent state, or is fixed by model.at().")
     for part in cycle.parts.values():
-        if any(curve.group == group for curve in getattr(part.predictor, "curves", ())):
+        if any(x.grouping and group in x.grouping.variables for x in part.predictor.curves):
             raise ModelError(
                 f"{part.name!r} has a curve for each {group}, and new curves cannot be drawn. "
                 f"Select among the fitted ones with a table: {{{group!r}: [...]}}."
             )
-    return cycle.groups[group]
+    return labels
 
 
 def as_environment(given: Any, in_order: bool = False) -> Environment:

@@ -97,7 +97,7 @@ def quasi_extinction(
         raise ModelError(f"threshold must be at least 0, and below safe; got {threshold}.")
     fits_in_memory(8.0 * count * years, f"{count:,} runs of {years:,} years", "Use fewer.")
     if environment is None and isinstance(model, IPM) and random_years is None:
-        if "year" in core_of(model).cycle.groups and "year" not in core_of(model).fixed:
+        if core_of(model).cycle.renewed_with("year") and "year" not in core_of(model).fixed:
             environment = Environment.random_effects()
         elif open_year_group(model):
             if not demographic:

@@ -19,6 +19,7 @@ from ipmbook.analysis.environments.environment import one_year, variables_for, w
 from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.perturbation.gradients import Batch
 from ipmbook.errors import ModelError
+from ipmbook.families import NORMAL
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.cycle import CycleInputs, Key
 from ipmbook.model.interface import core_of
@@ -183,7 +184,7 @@ class DrawnRun(Run):
             pieces = addends(inputs.parts[key][0], resolved)
             yearly = [piece for piece in pieces if np.ndim(piece) and len(piece) > 1]
             is_shift = yearly and all(piece.size == len(piece) for piece in yearly)
-            is_normal = cycle.parts[key[1]].family.name == "normal" and key not in cycle.transformed
+            is_normal = cycle.parts[key[1]].family == NORMAL and key not in cycle.transformed
             if is_shift and is_normal and np.size(self._sample.values[key].sd) == 1:
                 keys.append(key)
         return tuple(keys)

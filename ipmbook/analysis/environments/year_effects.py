@@ -30,7 +30,7 @@ def with_year_effects(
     if not random_years:
         if environment is None and not in_order:
             environment = pd.DataFrame(index=[0])
-        return model.at(dict.fromkeys(core_of(model).cycle.groups[group], 0.0)), environment
+        return model.at(dict.fromkeys(core_of(model).cycle.renewed_with(group), 0.0)), environment
     effects = Environment.random_effects(group)
     if environment is None:
         return model, effects
@@ -40,7 +40,7 @@ def with_year_effects(
 def require_variation(model: IPM) -> None:
     """For a model that was given no environment."""
     cycle = core_of(model).cycle
-    if "year" in cycle.groups:
+    if cycle.renewed_with("year"):
         return
     cycle.require(core_of(model).fixed | {x: None for x in cycle.required if x != "N"})
     if groups := list(cycle.groups):

@@ -22,7 +22,6 @@ from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.growth.asymptotic import eigenvectors, growth_rate
 from ipmbook.analysis.perturbation.class_sums import By, sum_by
 from ipmbook.errors import ModelError
-from ipmbook.formula.factors import positions
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.blocks import block_operator
@@ -64,7 +63,7 @@ class _Rates(_Terms):
         super().__init__(models)
         self._cycle = cycle = core_of(models[0]).cycle
         for other in (core_of(model).cycle for model in models):
-            families = [{n: p.family.name for n, p in c.parts.items()} for c in (cycle, other)]
+            families = [{n: p.family for n, p in c.parts.items()} for c in (cycle, other)]
             rules = [
                 (c.flows, c.integration, c.eviction, c.transformations) for c in (cycle, other)
             ]
@@ -117,13 +116,15 @@ def _effects_of_levels(model: IPM) -> dict[str, float]:
     """By label, the random effects that `at` has set: outright, or by naming a level."""
     cycle, fixed = core_of(model).cycle, core_of(model).fixed
     estimated: dict[str, float] = {}
-    for part in cycle.parts.values():
+    for part in {part.prefix: part for part in cycle.parts.values()}.values():
         for effect in part.predictor.effects:
-            is_named = effect.group in fixed and effect.group not in [*part.held, *cycle.required]
-            if is_named and effect.estimates is not None:
-                row = positions(fixed[effect.group], effect.levels, effect.group, allow_unseen=True)
-                values = effect.estimates[row] * (row >= 0)
-                estimated |= dict(zip(effect.labels(part.prefix), values, strict=True))
+            grouping = effect.grouping
+            is_named = grouping.is_in(set(fixed) - {*part.held, *cycle.required})
+            if is_named and effect.coef is not None:
+                row = grouping.positions({x: np.array(fixed[x]) for x in grouping.variables}, True)
+                own = zip(effect.labels(part.prefix), effect.coef[row] * (row >= 0), strict=True)
+                for label, value in own:
+                    estimated[label] = estimated.get(label, 0.0) + value
     labels = [x for group in cycle.groups.values() for x in group if x in fixed or x in estimated]
     return {label: estimated.get(label, 0.0) + fixed.get(label, 0.0) for label in labels}
 
@@ -133,7 +134,7 @@ class _Parameters(_Rates):
         super().__init__(models)
         levels = [_effects_of_levels(model) for model in models]
         first, n = models[0], np.linspace(1, 2, len(self.states))
-        groups = [group for group in self._cycle.groups if group not in self._cycle.required]
+        groups = set().union(*self._cycle.groupings.values()) - set(self._cycle.required)
         self._fixed = {key: x for key, x in core_of(first).fixed.items() if key not in groups}
         effects = pd.DataFrame(levels).fillna(0.0)
         self._table = pd.DataFrame([core_of(model).parameters for model in models]).join(effects)

@@ -22,6 +22,7 @@ import scipy.special
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
+from ipmbook.families import Discrete
 from ipmbook.model import discretise
 from ipmbook.model.cycle import Flow, LifeCycle
 from ipmbook.model.definition import Value
@@ -76,7 +77,7 @@ class Fates:
             part, outcome = self._cycle.parts[name], self._expected(name, repeat)
             if part.prefix in self._normals and repeat == 0:
                 outcome = scipy.special.ndtr(-self._normals[part.prefix]) < outcome
-            elif part.is_drawn:
+            elif part.is_drawn and isinstance(part.family, Discrete):
                 outcome = part.family.draw(self._rng, outcome, self._values[name].shape)
             self._draws[name, repeat] = outcome * 1.0
         return self._draws[name, repeat]
@@ -98,7 +99,7 @@ class Fates:
     def _are_chances(self, terms: list[Term]) -> bool:
         """Whether `terms` are chances that sum to at most 1 however their rates turn out."""
         names = list(dict.fromkeys(filter(self._is_random, rates_in(terms))))
-        if any(self._cycle.parts[name].family.name != "bernoulli" for name in names):
+        if any(not self._cycle.parts[name].family.is_binary for name in names):
             return False
         used: set[tuple[str, int]] = set()
         for term in terms:
@@ -174,7 +175,7 @@ class Fates:
             noise = self._rng.standard_normal(len(rows)) if joined is None else joined[rows]
             response = self._cycle.transformed.get((self._stage, name))
             response = response and response.of_individuals(self._variables, rows)
-            rules = trait, self._cycle.eviction, part.family, response
+            rules = trait, self._cycle.eviction, part.law, response
             z[:, i] = outcome = discretise.draw(self._rng, value, noise, *rules)
             if response and part.response and part.response.text == part.prefix:
                 outcome = np.where(np.isnan(outcome), np.nan, response.at(outcome[:, None])[:, 0])

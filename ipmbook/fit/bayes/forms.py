@@ -1,22 +1,19 @@
 """A rate with everything but its numbers, from which each posterior draw makes a real one."""
 
-import dataclasses
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.families import Family
-from ipmbook.formula.design import Design
-from ipmbook.formula.response import Response
 from ipmbook.model.definition import Definition
 from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
-from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
+from ipmbook.model.predictor import LinearPredictor
 
 
 def curve_name(rate: str, number: int) -> str:
@@ -25,55 +22,49 @@ def curve_name(rate: str, number: int) -> str:
 
 @dataclass(frozen=True)
 class Form:
-    name: str
     formula: str
     sd_formula: str | None
-    family: Family
-    is_transition: bool
-    fixed: Design
-    spread: Design | None
-    effects: tuple[RandomEffect, ...]  # with levels, but no estimates
-    curves: tuple[Curve, ...]  # with bases, but no coefficients
-    correlations: tuple[str, ...]  # the names of those that it takes part in
-    response: Response | None
+    template: Definition  # Its parameters and coefficients are zero, but for sds and any shape.
 
-    def _parameter_names(self) -> Iterator[str]:
-        yield from LinearPredictor(self.name, self.fixed).coefficients
-        if self.spread is not None:
-            yield from LinearPredictor(f"{self.name}.log_sd", self.spread).coefficients
-        elif self.is_transition:
-            yield f"{self.name}.sd"
-        for effect in self.effects:
-            yield from (sd_name(label) for label in effect.labels(self.name))
-        yield from self.correlations
+    @classmethod
+    def of(
+        cls,
+        formulas: tuple[str, str | None],
+        family: Family,
+        is_transition: bool,
+        mean: LinearPredictor,
+        spread: LinearPredictor | None,
+        correlations: Sequence[str],
+        **others: Any,
+    ) -> Self:
+        """`correlations` names those that it takes part in. `others` are the `Definition`'s."""
+        name = mean.prefix
+        parameters = dict.fromkeys(mean.coefficients + (spread.coefficients if spread else ()), 0.0)
+        if is_transition and spread is None:
+            parameters[f"{name}.sd"] = 1.0
+        if family.shape:
+            parameters[f"{name}.{family.shape.name}"] = family.shape.typical
+        parameters |= {sd_name(x): 1.0 for effect in mean.effects for x in effect.labels(name)}
+        parameters |= dict.fromkeys(correlations, 0.0)
+        return cls(*formulas, Definition(family, mean, parameters, is_transition, spread, **others))
 
     def blank(self) -> Definition:
-        """The rate with zeros for its numbers, and 1 for its sds. It takes levels that are new."""
-        values: dict[str, Any] = {x: float(x.endswith(".sd")) for x in self._parameter_names()}
-        for effect in self.effects:
-            values |= dict.fromkeys(effect.labels(self.name), np.zeros(len(effect.levels)))
-        for i, curve in enumerate(self.curves):
-            levels = [len(curve.levels)] if curve.group else []
-            values[curve_name(self.name, i)] = np.zeros([*levels, curve.basis(np.zeros(1)).size])
-        return self.part(values, allow_unseen=True)
+        """The template, which takes levels that are new."""
+        mean = cast(LinearPredictor, self.template.predictor)
+        return replace(self.template, predictor=replace(mean, allow_unseen=True))
 
-    def part(self, values: Mapping[str, Any], allow_unseen: bool = False) -> Definition:
-        effects = tuple(
-            dataclasses.replace(e, estimates=np.stack([values[x] for x in e.labels(self.name)], 1))
-            for e in self.effects
-        )
-        curves = tuple(
-            dataclasses.replace(curve, coef=values[curve_name(self.name, i)])
-            for i, curve in enumerate(self.curves)
-        )
-        return Definition(
-            self.family,
-            LinearPredictor(self.name, self.fixed, effects, curves, allow_unseen),
-            {name: float(values[name]) for name in self._parameter_names()},
-            self.is_transition,
-            LinearPredictor(f"{self.name}.log_sd", self.spread) if self.spread else None,
-            self.response,
-        )
+    def part(self, values: Mapping[str, Any]) -> Definition:
+        def filled(predictor: Any) -> LinearPredictor:
+            name = predictor.prefix
+            found = {x: values[curve_name(name, i)] for i, x in enumerate(predictor.curves)}
+            for effect in predictor.effects:
+                found[effect] = np.stack([values[label] for label in effect.labels(name)], 1)
+            return cast(LinearPredictor, predictor.with_coefficients(found.__getitem__))
+
+        own = self.template
+        parameters = {name: float(values[name]) for name in own.parameters}
+        spread = own.spread and filled(own.spread)
+        return replace(own, predictor=filled(own.predictor), spread=spread, parameters=parameters)
 
 
 def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.bayes.likelihood import Joint
+from ipmbook.fit.bayes.log_posterior import Joint
 from ipmbook.fit.bayes.normal_approximation import cost_function, find_mode
 from ipmbook.fit.bayes.unknowns import Correlations, Levels, Scalar, Unknown
 from ipmbook.linalg.arrays import Array

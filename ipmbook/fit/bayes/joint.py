@@ -20,8 +20,8 @@ from ipmbook.model.tables import Table
 
 def fit_joint(
     data: Any,
-    rates: Mapping[str, tuple[str, str]] | None = None,
-    transitions: Mapping[str, str | tuple[str, str]] | None = None,
+    rates: Mapping[str, Any] | None = None,
+    transitions: Mapping[str, Any] | None = None,
     *,
     correlate: Sequence[Any] = (),
     copula: Sequence[Any] = (),
@@ -48,7 +48,9 @@ def fit_joint(
         ``name: (formula, family)``, as for `fit_rate`. A formula without a response, such as
         ``"~ 1"`` for immigration, is estimated from the recaptures or the counts alone.
     transitions : dict
-        ``name: formula``, or ``name: (formula, sd)``, as for `fit_transition`.
+        ``name: formula``, ``(formula, sd)`` or ``(formula, sd, family)``, as for `fit_transition`.
+        Any rate or transition may also be a dict of the arguments ``formula``, ``family``, ``sd``,
+        ``link``, ``weights`` (a column's name) and ``clamp``.
     correlate : tuple of labels, or list of tuples
         Random effects of one grouping that are correlated across rates:
         ``("growth.year", "breeding.year")``. A term's slopes come with its intercept.
@@ -95,6 +97,8 @@ def fit_joint(
                             mean response (logit 0 for a probability)
     standard deviation      half-normal with scale 2 u; half-Cauchy with scale u for smooths
     with no response        sd 2 for both, around logit 0 or a Poisson mean of 0.2
+    theta                   log-normal, with median 2 and sd 2
+    1 / df, skew            uniform
     correlation             uniform; LKJ(1) for three or more effects
     ======================  ===============================================================
 
@@ -139,7 +143,7 @@ def fit_joint(
 
     from ipmbook.fit.bayes import normal_approximation, nuts
     from ipmbook.fit.bayes.builder import Builder
-    from ipmbook.fit.bayes.likelihood import report_draws
+    from ipmbook.fit.bayes.log_posterior import report_draws
     from ipmbook.fit.bayes.priors import Priors
 
     chosen = Priors(priors)

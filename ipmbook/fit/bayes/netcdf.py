@@ -4,18 +4,17 @@ It is ArviZ's layout, with the group posterior and, where the fit has them, log_
 sample_stats. In names, ``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute
 ``ipmbook`` is JSON:
 
-- ``format``: 2
+- ``format``: 3
 - ``priors``: each parameter's prior in words, in the order of the summary
 - ``fingerprint``: a hash of the outcomes that were fitted
 - ``notes`` (optional): the method, its problems, and the counts and m-array that were fitted
-- ``rates``: for each, its name, formulas, family and correlations, and what its terms learnt from
-  the data: levels, centres and scales, spline bases, and the range of each part of the response
+- ``rates``: for each, its formulas, family, link and correlations, the range of its data, and its
+  predictors and response as `save` describes them
 
-Formulas are parsed again on loading, and are never evaluated as Python. Those of format 1 keep the
-meaning that they were fitted with, which ``is_literal`` records if they are saved again.
+Arithmetic is parsed again on loading, and is never evaluated as Python. Formats 1 and 2 have each
+rate's formulas and what their terms had learnt, and are read by `earlier_formats`.
 """
 
-import dataclasses
 import json
 import os
 import tempfile
@@ -28,33 +27,26 @@ import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
 from ipmbook.errors import DataError
-from ipmbook.families import CANONICAL, family_named
+from ipmbook.families import family_named
+from ipmbook.fit.bayes.earlier_formats import earlier_form
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.libraries import arviz
-from ipmbook.fit.records import spread_design
-from ipmbook.formula.design import Design
-from ipmbook.formula.factors import Factor, warn_of_precedence
-from ipmbook.formula.response import Response
-from ipmbook.formula.spline import SplineBasis
-from ipmbook.formula.terms import parse_formula
-from ipmbook.model.predictor import Curve, RandomEffect
+from ipmbook.model import description
 
-FORMAT = 2
-_FACTOR = {"levels": Maybe(list), "centre": float, "spread": float}
-_BASIS = {"centre": float, "spread": float, "knots": [float], "order": int, "weights": [[float]]}
-_CURVE = {"term": int, "basis": _BASIS, "group": Maybe(str), "levels": list, "is_deviation": bool}
+FORMAT = 3
 _RATE = {
-    "name": str,
     "formula": str,
     "sd": Maybe(str),
     "family": str,
+    "link": str,
     "is_transition": bool,
     "correlations": [str],
-    "factors": [_FACTOR],
-    "levels": [list],
-    "curves": [_CURVE],
+    "mean": dict,
+    "log_sd": Maybe(dict),
+    "response": Maybe(dict),
+    "ranges": dict,
+    "clamp": dict,
 }
-_RATE_2 = {"is_literal": bool, "ranges": Each([float]), "factors": [_FACTOR | {"is_logical": bool}]}
 _COUNTS = {
     "years": [int],
     "by": Maybe(str),
@@ -80,9 +72,11 @@ class Contents(NamedTuple):
     def to_arviz(self) -> Any:
         dims, coords = {"record": ["position"]}, {}
         for form in self.forms.values():
-            for effect in form.effects:
-                for label in effect.labels(form.name):
-                    dims[label], coords[f"{label} level"] = [f"{label} level"], list(effect.levels)
+            for effect in form.template.predictor.effects:
+                own = effect.grouping.levels
+                levels = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in own]
+                for label in effect.labels(form.template.name):
+                    dims[label], coords[f"{label} level"] = [f"{label} level"], levels
         return arviz().from_dict(
             posterior={name: self.values[name] for name in [*self.priors, *self.values]},
             log_likelihood=None if self.by_record is None else {"record": self.by_record},
@@ -93,87 +87,38 @@ class Contents(NamedTuple):
 
 
 def _describe(form: Form) -> dict[str, Any]:
-    designs = [form.fixed, *filter(None, [form.spread]), *(e.design for e in form.effects)]
-    factors = [factor for design in designs for factor in design.factors]
-    smooths = [x.factor.text for x in parse_formula(form.formula, form.fixed.is_literal).smooths]
+    part = form.template
     return {
-        "name": form.name,
         "formula": form.formula,
         "sd": form.sd_formula,
-        "family": form.family.name,
-        "is_transition": form.is_transition,
-        "correlations": form.correlations,
-        "is_literal": form.fixed.is_literal,
-        "ranges": dict(form.response.ranges) if form.response else {},
-        "factors": [{key: getattr(f, key) for key in [*_FACTOR, "is_logical"]} for f in factors],
-        "levels": [effect.levels for effect in form.effects],
-        "curves": [
-            {
-                "term": smooths.index(curve.factor.text),
-                "basis": dataclasses.asdict(curve.basis),
-                "group": curve.group,
-                "levels": curve.levels,
-                "is_deviation": curve.is_deviation,
-            }
-            for curve in form.curves
-        ],
+        "family": part.family.name,
+        "link": part.family.link.name,
+        "is_transition": part.is_transition,
+        "correlations": [key for key in part.parameters if key.startswith("cor(")],
+        "mean": description.describe(part.predictor),
+        "log_sd": part.spread and description.describe(part.spread),
+        "response": part.response and description.describe_response(part.response),
+        "ranges": description.describe_limits(part.ranges),
+        "clamp": description.describe_limits(part.clamp),
     }
 
 
-def _restore(saved: dict[str, Any], version: int) -> Form:
-    check(saved, _RATE | (_RATE_2 if version > 1 else {}))
-    is_literal, learnt = saved.get("is_literal", True), iter(saved["factors"])
-    with field("formula"):
-        formula = parse_formula(saved["formula"], is_literal)
-    with field("sd"):
-        blank_spread = spread_design(saved["sd"], is_literal)
+def _restore(saved: dict[str, Any]) -> Form:
+    is_transition = check(saved, _RATE)["is_transition"]
     with field("family"):
-        family = family_named(saved["family"], CANONICAL)
-    blanks = [formula.fixed, *filter(None, [blank_spread]), *(x.design for x in formula.random)]
-    count = sum(len(blank.factors) for blank in blanks)
-    require(len(saved["factors"]) == count, f"must describe the formula's {count}", "factors")
-    require(len(saved["levels"]) == len(formula.random), "must have each grouping's", "levels")
-    if version == 1:
-        warn_of_precedence(saved["name"], [x for blank in blanks for x in blank.factors])
-
-    def factor(blank: Factor) -> Factor:
-        state = {"is_logical": False} | next(learnt)
-        state["levels"] = None if state["levels"] is None else tuple(state["levels"])
-        return dataclasses.replace(blank, **{key: state[key] for key in [*_FACTOR, "is_logical"]})
-
-    def design(blank: Design) -> Design:
-        return Design(tuple(tuple(map(factor, term)) for term in blank.terms), is_literal)
-
-    def curve(state: dict[str, Any]) -> Curve:
-        with field("curves", "basis"):
-            arrays = {key: np.array(state["basis"][key], float) for key in ["knots", "weights"]}
-            basis = SplineBasis(**state["basis"] | arrays)
-            basis(np.zeros(1))
-        with field("curves", "term"):
-            smoothed = formula.smooths[state["term"]].factor
-        rest = state["group"], tuple(state["levels"]), state["is_deviation"]
-        return Curve(smoothed, basis, np.zeros(0), *rest)
-
-    fixed, spread = design(formula.fixed), blank_spread and design(blank_spread)
-    effects = tuple(
-        RandomEffect(term.group, design(term.design), tuple(levels)).beside(fixed)
-        for term, levels in zip(formula.random, saved["levels"], strict=True)
-    )
-    ranges = {key: tuple(pair) for key, pair in saved.get("ranges", {}).items()}
-    left = formula.response
-    return Form(
-        saved["name"],
-        saved["formula"],
-        saved["sd"],
-        family,
-        saved["is_transition"],
-        fixed,
-        spread,
-        effects,
-        tuple(map(curve, saved["curves"])),
-        tuple(saved["correlations"]),
-        Response(left.text, left.tree, None, ranges) if left else None,
-    )
+        family = family_named(saved["family"], saved["link"], is_transition)
+    with field("mean"):
+        mean = description.restore(saved["mean"], FORMAT)
+    with field("log_sd"):
+        spread = None if saved["log_sd"] is None else description.restore(saved["log_sd"], FORMAT)
+    with field("response"):
+        left = saved["response"]
+        response = None if left is None else description.restore_response(left)
+    limits: dict[str, Any] = {
+        key: description.restore_limits(saved, key) for key in ("ranges", "clamp")
+    }
+    rest = family, is_transition, mean, spread, saved["correlations"]
+    return Form.of((saved["formula"], saved["sd"]), *rest, response=response, **limits)
 
 
 def _checked(contents: Contents) -> Contents:
@@ -183,12 +128,13 @@ def _checked(contents: Contents) -> Contents:
     for name in contents.priors:
         require(np.ndim(values.get(name, 0)) == 2, "has no draws in the file", "priors", name)
     for i, form in enumerate(contents.forms.values()):
-        for name in form._parameter_names():
+        for name in form.template.parameters:
             require(name in contents.priors, f"is missing, or is not of rates[{i}]", "priors", name)
         with field("rates", i):
             form.part({name: each[0, 0] for name, each in values.items()})
-        for effect in form.effects:
-            is_whole = values[effect.labels(form.name)[0]].shape[2:] == (len(effect.levels),)
+        for effect in form.template.predictor.effects:
+            drawn = values[effect.labels(form.template.name)[0]]
+            is_whole = drawn.shape[2:] == (len(effect.grouping.levels),)
             require(is_whole, "must name every level that has draws", "rates", i, "levels")
     if notes.get("method") == "laplace" or values[next(iter(contents.priors))].shape[0] == 1:
         check(notes, {"method": str, "problems": [str]}, "notes")
@@ -242,8 +188,8 @@ def load(path: str | os.PathLike[str]) -> Contents:
             forms = {}
             for i, rate in enumerate(saved["rates"]):
                 with field("rates", i):
-                    form = _restore(rate, version)
-                forms[form.name] = form
+                    form = _restore(rate) if version > 2 else earlier_form(rate, version)
+                forms[form.template.name] = form
             values, by_record, statistics = (
                 {name: x.values for name, x in data[group].items()} if group in data else {}
                 for group in ["posterior", "log_likelihood", "sample_stats"]

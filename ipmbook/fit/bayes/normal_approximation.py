@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.optimize
 
 from ipmbook.errors import ConvergenceError, ModelError
-from ipmbook.fit.bayes.likelihood import Joint
+from ipmbook.fit.bayes.log_posterior import Joint
 from ipmbook.fit.bayes.unknowns import Coefficients, Levels, Scalar, Smooth
 
 _LEAST_ROWS = 8192

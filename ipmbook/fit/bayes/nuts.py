@@ -19,7 +19,7 @@ from ipmbook.errors import ConvergenceError
 from ipmbook.fit.bayes.compiler_memory import release
 from ipmbook.fit.bayes.frame import Frame, parts, whitening
 from ipmbook.fit.bayes.libraries import numpyro
-from ipmbook.fit.bayes.likelihood import Joint, _reports
+from ipmbook.fit.bayes.log_posterior import Joint, _reports
 from ipmbook.fit.bayes.normal_approximation import _cost
 from ipmbook.linalg.arrays import Array
 

@@ -2,64 +2,119 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ipmbook.families import NORMAL
+from ipmbook.families import BERNOULLI, Family
+from ipmbook.families.discrete import Poisson
+from ipmbook.fit.bayes.forms import curve_name
 from ipmbook.fit.bayes.unknowns import STATIC, Values, coefficients_name
+from ipmbook.formula.evaluation import Variables
 from ipmbook.linalg.arrays import Array
+from ipmbook.model.predictor import Inputs, LinearPredictor, addends
 
 
 class Prediction(NamedTuple):
     eta: Array
-    sd: Array
+    sd: Array  # of each row, with its weight or its trials
+    shape: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Linear:
+    """A linear predictor in each row. The observations run along the last axis of `columns`."""
+
+    prefix: str = field(metadata=STATIC)
+    follows: LinearPredictor | None = field(metadata=STATIC)  # itself, if it has ``fitted()``
+    columns: Array
+    offset: Array
+    effects: dict[str, tuple[Array, Array]]  # by label: the level and the column
+    curves: tuple[tuple[Array, Array], ...]  # the level (or None) and the basis
+
+    @classmethod
+    def of(cls, predictor: LinearPredictor, variables: Variables, rows: int) -> Self:
+        inputs, effects = predictor.inputs(variables), dict[str, tuple[Array, Array]]()
+        for effect in predictor.effects:
+            level = effect.grouping.positions(variables)
+            effects |= {x: (level, inputs.slopes[x]) for x in effect.labels(predictor.prefix)}
+        return cls(
+            predictor.prefix,
+            predictor if predictor.of_mean else None,
+            np.array([np.broadcast_to(x, rows) for x in inputs.columns.values()]),
+            sum(inputs.offsets, np.zeros(rows)) if predictor.offsets else None,
+            effects,
+            tuple(
+                (x.grouping and x.grouping.positions(variables), x.known_columns(variables))
+                for x in predictor.curves
+            ),
+        )
+
+    def value(self, values: Values, mean: Array = None) -> Array:
+        total, waiting = 0.0 if self.offset is None else self.offset, []
+        for label, (level, column) in self.effects.items():
+            total += values[label][level] * column
+        for i, (level, basis) in enumerate(self.curves):
+            coef = values[curve_name(self.prefix, i)]
+            if self.follows and self.follows.curves[i].waits:
+                waiting.append(basis * (coef if level is None else coef[level]))
+            else:
+                total += basis @ coef if level is None else (basis * coef[level]).sum(1)
+        if self.follows is None:
+            return total + values[coefficients_name(self.prefix)] @ self.columns
+        columns = dict(zip(self.follows.coefficients, self.columns, strict=True))
+        inputs = Inputs(columns, {}, [total], tuple(waiting))
+        return sum(addends(self.follows.at_mean(inputs, mean), values))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regression:
-    name: str = field(metadata=STATIC)
-    family: str = field(metadata=STATIC)
+    family: Family = field(metadata=STATIC)
     y: Array
-    columns: Array  # (coefficients, observations)
-    spread: Array  # the same for the log sd, if it varies
-    effects: dict[str, tuple[Array, Array]]  # by label: the level and the column
-    curves: dict[str, tuple[Array, Array]]  # by name: the level (or None) and the basis
+    mean: Linear
+    spread: Linear | None  # of the log sd, if that varies
+    precision: Array  # These two are as in `Records`, or None for 1.
+    repeats: Array
     rows: Array  # where each observation stands among the rows of all tables
-    is_real: Array = None  # 0 for the rows that `padded` adds
 
     def predict(self, values: Values) -> Prediction:
-        eta = values[coefficients_name(self.name)] @ self.columns
-        for label, (level, column) in self.effects.items():
-            eta += values[label][level] * column
-        for name, (level, basis) in self.curves.items():
-            eta += basis @ values[name] if level is None else (basis * values[name][level]).sum(1)
-        if self.spread is not None:
-            log_sd = values[coefficients_name(f"{self.name}.log_sd")] @ self.spread
-            return Prediction(eta, jnp.exp(log_sd))
-        return Prediction(eta, values.get(f"{self.name}.sd"))
+        name, family, eta = self.mean.prefix, self.family, self.mean.value(values)
+        shape = family.shape and values[f"{name}.{family.shape.name}"]
+        if self.spread is None:
+            sd = 1.0 if family.is_discrete else values[f"{name}.sd"]
+        else:
+            sd = jnp.exp(self.spread.value(values, family.mean(eta, shape)))
+        return Prediction(eta, sd if self.precision is None else sd / self.precision**0.5, shape)
 
-    def log_likelihood(self, eta: Array, sd: Array) -> Array:
+    def log_densities(self, prediction: Prediction) -> Array:
+        densities = self.family.log_density(self.y, *prediction)
+        return densities if self.repeats is None else densities * self.repeats
+
+    @property
+    def _has_short_cut(self) -> bool:
+        return self.repeats is None and self.family in (BERNOULLI, Poisson())
+
+    def log_likelihood(self, prediction: Prediction) -> Array:
         """Of all the outcomes, up to a constant."""
-        if self.family == "bernoulli":  # A row of padding has eta = 0, and so adds a constant.
-            return self.y @ eta - _softplus_sum(eta)
-        if self.family == "poisson":
-            return self.y @ eta - jnp.exp(eta).sum()
-        densities = NORMAL.log_density(self.y, eta, sd)
-        return densities.sum() if self.is_real is None else densities @ self.is_real
+        if not self._has_short_cut:
+            return self.log_densities(prediction).sum()
+        eta = prediction.eta  # A row of padding has eta = 0, and so adds a constant.
+        return self.y @ eta - (_softplus_sum(eta) if self.family.is_binary else jnp.exp(eta).sum())
 
     def padded(self, length: int) -> "Regression":
-        """With rows of zeros that change nothing, for one of fixed terms alone."""
+        """With rows that change nothing, for one of fixed terms alone."""
+        more, mode = length - len(self.y), "constant" if self._has_short_cut else "edge"
 
         def pad(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, length - len(self.y))])
+            return np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, more)], mode)  # type: ignore[call-overload]
 
-        arrays = {"y": self.y, "columns": self.columns, "spread": self.spread}
-        arrays = jax.tree.map(pad, arrays | {"is_real": np.ones(len(self.y))})
-        return dataclasses.replace(self, rows=None, **arrays)
+        repeats = np.pad(np.ones(len(self.y)) if self.repeats is None else self.repeats, (0, more))
+        longer = jax.tree.map(pad, dataclasses.replace(self, rows=None))
+        return dataclasses.replace(longer, repeats=None if self._has_short_cut else repeats)
 
 
 @jax.custom_jvp

@@ -7,9 +7,12 @@ import numpy as np
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import InputWarning, ModelError, _warn
-from ipmbook.families import Family
+from ipmbook.families.base import Shape
 from ipmbook.fit.bayes.rough import rough_fit
 from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
+from ipmbook.fit.engine.likelihood import Likelihood
+from ipmbook.fit.records import Records
+from ipmbook.linalg.arrays import Array
 
 COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
 UNOBSERVED_SD = 2.0  # the same, for a rate that has no outcomes of its own
@@ -68,17 +71,26 @@ class Priors:
     def correlation(self, name: str) -> Scalar:
         return self.scalar(name, distributions.Uniform(-1.0, 1.0), 0.0)
 
+    def shape(self, name: str, shape: Shape, start: float) -> Scalar:
+        if shape.upper < np.inf:
+            default = distributions.Uniform(shape.lower, shape.upper)
+        elif shape.lower > 0:  # Its reciprocal is then uniform.
+            default = distributions.Pareto(shape.lower, 1.0)
+        else:
+            default = distributions.LogNormal(np.log(shape.typical), 2.0)
+        return self.scalar(name, default, start, 0.3)
+
     def coefficients(
         self,
         prefix: str,
         names: tuple[str, ...],
         X: np.ndarray,
-        y: np.ndarray,
-        family: Family,
+        records: Records,
+        offset: Array,
         centre: float,
         unit: float,
-    ) -> tuple[Coefficients, np.ndarray]:
-        """The coefficients of the columns X, and the linear predictor of a rough fit to y."""
+    ) -> tuple[Coefficients, np.ndarray, Likelihood]:
+        """The coefficients of the columns X, and the linear predictor and sd of a rough fit."""
         is_intercept = np.ptp(X, axis=0) == 0
         sizes = np.where(is_intercept, np.abs(X[0]), X.std(0))
         recentring = np.eye(len(names))
@@ -87,8 +99,10 @@ class Priors:
         else:  # Nothing else sets the level, so the prior must reach it.
             sizes, unit = np.sqrt((X**2).mean(0)), np.hypot(unit, centre)
         means, sds = is_intercept * centre, COEFFICIENT_SD * unit / sizes
-        origin, covariance = rough_fit(X, y, family, recentring, means, sds)
-        eta, given = X @ origin, {}
+        origin, covariance, rows = rough_fit(
+            records, X, offset, recentring / sds[:, None], means / sds
+        )
+        eta, given = offset + X @ origin, {}
         for i, name in enumerate(names):
             note = " at the means of the covariates" if is_intercept[i] and len(names) > 1 else ""
             prior = self.of(name, distributions.Normal(means[i], sds[i]), note)
@@ -100,7 +114,7 @@ class Priors:
         defaults = recentring / sds[:, None], means / sds
         _warn_if_prior_decides(prefix, X[:, ~is_intercept], defaults[0], covariance)
         scale = np.linalg.cholesky(covariance)
-        return Coefficients(prefix, names, origin, scale, *defaults, given), eta
+        return Coefficients(prefix, names, origin, scale, *defaults, given), eta, rows
 
 
 def _warn_if_prior_decides(

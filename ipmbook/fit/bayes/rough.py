@@ -2,47 +2,44 @@
 
 import numpy as np
 
-from ipmbook.families import Family
+from ipmbook.fit.engine.likelihood import Likelihood, first_guess
 from ipmbook.fit.records import Records
+from ipmbook.linalg.arrays import Array
 
 
 def rough_fit(
-    X: np.ndarray,
-    y: np.ndarray,
-    family: Family,
-    recentring: np.ndarray,
-    means: np.ndarray,
-    sds: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mode and covariance under the default prior, which is finite under separation."""
-    prior = recentring / sds[:, None]
-    eta = family.link((y + 0.5) / 2 if family.name == "bernoulli" else (y + y.mean()) / 2 + 1e-3)
+    records: Records, X: np.ndarray, offset: Array, prior: np.ndarray, centres: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Likelihood]:
+    """The mode and covariance if `prior` times the coefficients is normal about `centres`.
+
+    That is finite under separation.
+    """
+    (eta, rows), family = first_guess(records, X, offset), records.family
     for _ in range(12):
-        mean = family.mean(eta)
-        variance = family.variance(mean)
-        dispersion = max(np.mean((y - mean) ** 2), 1e-12) if family.name == "normal" else 1.0
-        root = np.sqrt(variance / dispersion)
+        root = np.sqrt(rows.information(eta))
         Q, R = np.linalg.qr(np.vstack([root[:, None] * X, prior]))
-        target = np.append(root * (eta + (y - mean) / variance), means / sds)
+        target = np.append(root * (eta - offset) + rows.score(eta) / root, centres)
         coef = np.linalg.solve(R, Q.T @ target)
-        eta = np.clip(X @ coef, -30, 30) if family.name != "normal" else X @ coef
+        step = offset + X @ coef - eta
+        with np.errstate(all="ignore"):
+            step = step if family.link.has_units else step.clip(-3, 3)
+            eta = np.where(
+                np.isfinite(rows.log(eta + step)) & (rows.information(eta + step) > 0),
+                eta + step,
+                eta,
+            )
+        if not family.is_discrete:
+            squares = np.mean(rows.score(eta) ** 2 / rows.information(eta))
+            rows = rows._replace(sd=rows.sd * np.sqrt(max(squares, 1e-2)))
     back = np.linalg.inv(R)
-    return coef, back @ back.T
+    return coef, back @ back.T, rows
 
 
 def rough_levels(
-    records: Records,
-    eta: np.ndarray,
-    level: np.ndarray,
-    column: np.ndarray,
-    count: int,
-    least: float,
+    rows: Likelihood, eta: np.ndarray, level: np.ndarray, column: Array, count: int, least: float
 ) -> tuple[np.ndarray, float]:
     """The share of each level's precision that the data give, and the effects' sd by moments."""
-    mean = records.family.mean(eta)
-    residuals = records.y - mean
-    dispersion = np.mean(residuals**2) if records.family.name == "normal" else 1.0
-    score = np.bincount(level, column * residuals, count) / dispersion
-    information = np.bincount(level, column**2 * records.family.variance(mean), count) / dispersion
+    score = np.bincount(level, column * rows.score(eta), count)
+    information = np.bincount(level, column**2 * rows.information(eta), count)
     variance = max((score**2 - information).sum() / (information**2).sum(), least**2)
     return 1 - 1 / (1 + information * variance), float(np.sqrt(variance))

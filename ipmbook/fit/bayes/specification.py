@@ -11,12 +11,15 @@ import pandas as pd
 
 from ipmbook._checks import listing, named
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
-from ipmbook.families import BERNOULLI, CANONICAL, NORMAL, Family, family_named
+from ipmbook.families import Family, family_named
+from ipmbook.fit.cautions import warn_of_weights
 from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.covariates import read_environment, with_environment
 from ipmbook.fit.integrated.recaptures import Recaptures, Releases
 from ipmbook.fit.records import Records, read_records
+from ipmbook.formula.grammar import FITTED
 from ipmbook.formula.terms import for_table, parse_formula
+from ipmbook.model.limits import Clamp
 from ipmbook.model.tables import as_table
 
 
@@ -25,6 +28,8 @@ class Request(NamedTuple):
     family: Family
     is_transition: bool
     sd: str | None = None
+    weights: str | None = None
+    clamp: Clamp = False
 
     def for_table(self, table: pd.DataFrame) -> "Request":
         sd = for_table(self.sd, table.columns) if isinstance(self.sd, str) else self.sd
@@ -32,7 +37,8 @@ class Request(NamedTuple):
 
     @property
     def covariates(self) -> set[str]:
-        return {v for text in (self.formula, self.sd or "1") for v in parse_formula(text).variables}
+        texts = self.formula, self.sd or "1"
+        return {name for text in texts for name in parse_formula(text).variables} - {FITTED}
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -53,23 +59,36 @@ class Specification:
     environment: pd.DataFrame | None
 
 
+def _request(name: str, given: Any, is_transition: bool) -> Request:
+    """From a dict of the arguments of `fit_rate` or `fit_transition`, or the first few in order."""
+    keys = ["formula", *["sd"] * is_transition, "family", "link", "weights", "clamp"]
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, tuple | list) and len(given) <= 3:
+        given = dict(zip(keys, given, strict=False))
+    own = dict(given) if isinstance(given, Mapping) else {}
+    family = own.get("family", "normal" if is_transition else None)
+    if not isinstance(own.get("formula"), str) or family is None or set(own) - set(keys):
+        raise ModelError(
+            f"Cannot read {name!r}. Give a rate as (formula, family), and a transition as a "
+            "formula or as (formula, terms of its log sd, family). Or give a dict with any of "
+            f"{listing(keys)}."
+        )
+    weights, formula = own.get("weights"), own["formula"]
+    if weights is not None and not (isinstance(weights, str) and parse_formula(formula).response):
+        raise ModelError(f"The weights of {name!r} must name a column, and need a response.")
+    chosen = family_named(family, own.get("link"), is_transition)
+    return Request(formula, chosen, is_transition, own.get("sd"), weights, own.get("clamp", False))
+
+
 def _requests(rates: Mapping[str, Any], transitions: Mapping[str, Any]) -> dict[str, Request]:
     if not isinstance(rates, Mapping) or not isinstance(transitions, Mapping):
         raise ModelError("Give rates and transitions as dicts, by name.")
     if both := set(rates) & set(transitions):
         raise ModelError(f"{listing(both)} is both a rate and a transition. Rename one.")
-    requests = {}
-    for name, given in {**rates, **transitions}.items():
-        pair = (given, None) if isinstance(given, str) and name in transitions else given
-        if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], str):
-            raise ModelError(
-                f"Cannot read {name!r}. Give a rate as (formula, family), and a transition as a "
-                "formula or as (formula, terms of its log sd)."
-            )
-        if named(name, "A rate") in rates:
-            requests[name] = Request(pair[0], family_named(pair[1], CANONICAL), False)
-        else:
-            requests[name] = Request(pair[0], NORMAL, True, pair[1])
+    requests = {
+        named(name, "A rate"): _request(name, given, name in transitions)
+        for name, given in {**rates, **transitions}.items()
+    }
     if not requests:
         raise ModelError("There is nothing to fit. Give rates= or transitions=.")
     return requests
@@ -99,7 +118,8 @@ def _with_alternatives(
 
     for request in requests:
         response = parse_formula(request.formula).response
-        if request.family is not BERNOULLI or response is None or response.text not in table:
+        is_bernoulli = request.family.is_binary and request.weights is None
+        if not is_bernoulli or response is None or response.text not in table:
             continue
         name = response.text
         users = [
@@ -120,7 +140,7 @@ def _without_outcomes(request: Request, table: pd.DataFrame) -> Records:
     formula = "`(outcome)` ~ " + parse_formula(request.formula).right
     outcomes = table.assign(**{"(outcome)": 0})
     records = read_records(formula, outcomes, request.family, is_observed=False)
-    guess = {"bernoulli": 0.5, "poisson": 0.2, "normal": 0.0}[request.family.name]
+    guess = 0.5 if request.family.is_binary else request.family.limits[0] + 0.2
     return dataclasses.replace(records, text=request.formula, y=records.y + guess)
 
 
@@ -133,7 +153,7 @@ def _unobserved(
     names, releases = [name for name, request in requests.items() if not request.outcomes], None
     if recaptures is not None:
         for name in recaptures._rates:
-            if name not in names or requests[name].family is not BERNOULLI:
+            if name not in names or not requests[name].family.is_binary:
                 raise ModelError(
                     f"The recaptures need a Bernoulli rate {name!r} with no response, such as "
                     f"rates={{{name!r}: ('~ 1', 'bernoulli')}}."
@@ -142,10 +162,10 @@ def _unobserved(
         releases = recaptures._expand(needs, environment)
     tables = dict(releases.tables if releases else {})
     for name in [name for name in names if name not in tables]:
-        if counts is None or requests[name].family is NORMAL:
+        if counts is None or not requests[name].family.is_discrete:
             raise ModelError(
                 f"{requests[name].formula!r} has no response. Write it like 'survived ~ z'. Only a "
-                "Bernoulli or Poisson rate can be estimated from counts or recaptures alone."
+                "probability or a count can be estimated from counts or recaptures alone."
             )
         tables[name] = with_environment(counts._steps, environment, requests[name].covariates, WHAT)
     return {name: _without_outcomes(requests[name], tables[name]) for name in names}, releases
@@ -170,8 +190,11 @@ def specify(
             requests[name] = requests[name].for_table(given)
         table, origin = _with_alternatives(given, [requests[name] for name in names])
         for name in names:
-            formula, family, _, sd = requests[name]
-            records[name] = own = read_records(formula, table, family, sd)
+            formula, family, is_transition, sd, weights, _ = requests[name]
+            records[name] = own = read_records(formula, table, family, sd, weights)
+            own.warn_of_assumption()
+            if is_transition:
+                warn_of_weights(own)
             rows[name] = len(origins) + own.positions
             # An outcome that was only filled in was not observed.
             source = given.reindex(columns=list(requests[name].outcomes)).notna().all(axis=1)

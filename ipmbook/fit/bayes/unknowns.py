@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from ipmbook.fit.bayes.libraries import numpyro
+from ipmbook.fit.components import Prior
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.effects import correlation_name, effects_from, sd_name, standard_name
 
@@ -129,20 +130,20 @@ class Levels:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Smooth:
-    """A smooth's coefficients, each normal with a constant sd or one of the named ones."""
+    """A smooth's coefficients, each normal with a constant sd or one set by the named ones."""
 
     name: str = field(metadata=STATIC)
     spreads: tuple[str, ...] = field(metadata=STATIC)
-    which: Array  # for each coefficient, its place in `spreads`, or -1
-    constant: Array
+    prior: Prior  # of the sds, (levels, coefficients) or (coefficients,)
+    transform: Array  # to the coefficients of its basis
 
     @property
     def size(self) -> int:
-        return int(self.which.size)
+        return int(self.prior.parameter.size)
 
     def unpack(self, free: Array, values: Values) -> Array:
-        spreads = jnp.array([*(values[name] for name in self.spreads), 0.0])
-        values[self.name] = (spreads[self.which] + self.constant) * free.reshape(self.which.shape)
+        sds = self.prior.entries(jnp.array([values[name] for name in self.spreads]))
+        values[self.name] = (sds * free.reshape(sds.shape)) @ self.transform.T
         return -0.5 * free @ free
 
 

@@ -5,10 +5,13 @@ With linear predictor :math:`\eta = o + Z \Lambda b`, standard normal :math:`b` 
 
 .. math:: V = -\ell(\hat\eta) + \tfrac12 |\hat b|^2 + \tfrac12 \log |H|
 
-at the mode :math:`\hat b`. For a normal response it is exact, and the residual variance is profiled
-out. REML integrates the fixed effects too, as coefficients with a flat prior; ML keeps them in the
-offset :math:`o` and optimises them. The gradient follows the mode and the weights as they move
-(Wood 2011), for the cost of one more solve.
+at the mode :math:`\hat b`. For a normal response it is exact. REML integrates the fixed effects
+too, as coefficients with a flat prior; ML keeps them in the offset :math:`o` and optimises them.
+With nothing to integrate there is no determinant, and :math:`V` is a profile likelihood.
+
+:math:`W` is the expected information, as in lme4, since the observed information of a t or beta
+outcome can be negative. The mode, and how it moves, follow the observed one. The gradient follows
+the mode and the weights as they move (Wood 2011), for the cost of one more solve.
 """
 
 from dataclasses import dataclass
@@ -17,174 +20,213 @@ from functools import cached_property
 import numpy as np
 
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.engine.arrow import Arrow, Diagonal, Factorised, product_diagonal
-from ipmbook.fit.engine.layout import Layout
+from ipmbook.fit.engine.further import Further
+from ipmbook.fit.engine.layout import Matrices
+from ipmbook.fit.engine.likelihood import Likelihood, first_guess
+from ipmbook.fit.engine.system import System
 from ipmbook.fit.records import Records
+from ipmbook.fit.regressors import Regressors
 from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.cholesky import Factorised
+
+FIRST_SD = 0.5  # of every variance parameter
+_MOST_STEPS = 300
+_LEAST_LOG_SD = -18  # relative to its first guess. Only rows that are fitted exactly get there.
 
 
 @dataclass
 class Mode:
     """The criterion at one value of the outer parameters, and what was found on the way."""
 
-    value: float
-    factor: Diagonal
+    layout: System
+    rows: Likelihood
+    scale: float
+    factors: Matrices
+    loss: float  # without the determinant
     b: np.ndarray
     eta: np.ndarray
     weights: np.ndarray
-    score: np.ndarray  # of the log likelihood by eta, for unit dispersion
-    cross: Arrow
+    prior: np.ndarray  # whether each coefficient has one
+    cross: Matrices
     system: Factorised
     newton: Factorised  # the same with the observed information, where that differs
-    dispersion: float = 1.0
 
     @cached_property
-    def inverse(self) -> Arrow:
-        return self.system.inverse()
+    def inverse(self) -> tuple[Matrices, np.ndarray]:
+        return self.layout.inverse(self.system)
 
     @cached_property
-    def covariance(self) -> Arrow:
-        """Of the coefficients, for unit dispersion."""
-        return self.factor.around(self.inverse)
+    def variances(self) -> np.ndarray:
+        """Of the linear predictor in each row."""
+        return self.layout.variances(self.inverse[0], self.factors)
+
+    @property
+    def edf(self) -> float:
+        return float(len(self.b) - self.inverse[1] @ self.prior)
+
+    @property
+    def squares(self) -> float:
+        """The sum of the squared standardised residuals."""
+        return float((self.rows.score(self.eta) ** 2 / self.weights).sum())
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.layout.times(self.factors, self.b)
 
 
 class Laplace:
-    """The outer parameters are Lambda's, then the log sd's slopes, then (ML) the fixed effects."""
+    """The outer parameters are Lambda's, then the further ones, then (ML) the fixed effects."""
 
-    most_steps = 60
-    _further: tuple[Array, Array] = (1.0, None)  # the sd and shape, for a family that needs them
-
-    def __init__(
-        self, records: Records, layout: Layout, spread: np.ndarray, eta: np.ndarray | None = None
-    ) -> None:
-        self.records, self.layout, self._spread = records, layout, spread
-        self.design = layout.design(records.variables, len(records.y))
-        self._is_normal = records.family.name == "normal"
-        self.fixed: np.ndarray | None = None  # For ML: the columns that make the offset.
-        self.offset: np.ndarray = np.zeros(len(records.y))
-        y, family = records.y, records.family
-        start = (y + 0.5) / 2 if family.name == "bernoulli" else y + 0.1 * (not self._is_normal)
-        self._last = self._working(family.link(start) if eta is None else eta)
+    def __init__(self, records: Records, regressors: Regressors, integrates: bool) -> None:
+        self.records, self._integrates = records, integrates
+        self.layout, self.further = System(regressors.components), Further(records)
+        self.is_least_squares = records.family.is_quadratic and not records.spread
+        self.offset: Array = regressors.offset
+        self.fixed: np.ndarray | None = None  # For ML: the columns that add to the offset.
+        self._eta, guess = first_guess(records, regressors.flat, self.offset)
+        self._start = self.further.start(guess)
+        self.start = np.append(FIRST_SD * self.layout.is_sd, self._start)
+        self._centre = centre = np.median(self._eta, keepdims=True)
+        # The size of the noise, on the scale of the linear predictor.
+        if (family := records.family).is_discrete:
+            self._unit = float(1 / np.abs(family.own_slope(centre)).mean())
+        else:
+            self._unit = float(np.median(guess.information(centre + 0 * self._eta)) ** -0.5)
 
     def split(self, outer: np.ndarray) -> list[np.ndarray]:
-        return np.split(outer, np.cumsum([len(self.layout.is_sd), self._spread.shape[1]]))
-
-    def _working(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, Arrow]:
-        mean = self.records.family.mean(eta)
-        weights = self.records.family.variance(mean)
-        return eta, weights, self.records.y - mean, self.design.cross_product(weights)
-
-    def mode(self, outer: np.ndarray) -> Mode:
-        parameters, slopes, fixed = self.split(outer)
-        # sinh is linear near a variance of zero, which is then an ordinary minimum, and
-        # logarithmic for the large values that a wiggly smooth needs.
-        factor = self.layout.factor(np.sinh(parameters))
-        is_flat, offset = self.layout.is_flat, self.offset
-        if self.fixed is not None:
-            factor.corner[is_flat] = 0
-            is_flat, offset = np.zeros_like(is_flat), offset + self.fixed @ fixed
-        prior = np.append(np.ones(self.layout.levels * self.layout.k), ~is_flat)
-        if self._is_normal:
-            return self._normal_mode(factor, prior, offset, slopes)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._newton_mode(factor, prior, offset)
-
-    def _system(self, factor: Diagonal, prior: np.ndarray, cross: Arrow) -> Factorised:
-        blocks, border, corner = factor.T.around(cross)
-        corner += np.diag(factor.split(prior)[1])
-        try:
-            return Factorised(Arrow(blocks + np.eye(self.layout.k), border, corner))
-        except np.linalg.LinAlgError:
-            raise self.failure() from None
+        first, second = len(self.layout.is_sd), len(self.start)
+        return [outer[:first], outer[first:second], outer[second:]]
 
     def failure(self) -> ConvergenceError:
+        family = self.records.family
+        why = "The data may be too few for it, or have extreme values"
+        if not family.is_discrete:
+            why += ", or its sd runs to zero where some rows are fitted exactly"
+        if family.link.name != family.links[0]:
+            why += f"; or the {family.link.name} link leads to a mean that is impossible"
         return ConvergenceError(
-            f"The fit of {self.records.text!r} did not converge. The data may be too few for it, "
-            "or a curve or random effect may fit them exactly. Simplify the formula."
+            f"The fit of {self.records.text!r} did not converge. {why}. Use fewer terms."
         )
 
-    def _normal_mode(
-        self, factor: Diagonal, prior: np.ndarray, offset: np.ndarray, slopes: np.ndarray
-    ) -> Mode:
-        y, weights, cross = self.records.y, self._last[1], self._last[3]
-        if slopes.size:  # The columns are centred, so the log weights sum to zero.
-            weights = np.exp(-2 * self._spread @ slopes)
-            cross = self.design.cross_product(weights)
-        system = self._system(factor, prior, cross)
-        b = system.solve(factor.T.dot(self.design.Zt @ (weights * (y - offset))))
-        eta = offset + self.design.Z @ factor.dot(b)
-        score, freedom = weights * (y - eta), len(y) - (prior == 0).sum()
-        dispersion = max((score @ (y - eta) + b @ (prior * b)) / freedom, 1e-300)
-        value = (freedom * (1 + np.log(2 * np.pi * dispersion)) + system.log_determinant) / 2
-        return Mode(value, factor, b, eta, weights, score, cross, system, system, dispersion)
+    def mode(self, outer: np.ndarray) -> Mode:
+        parameters, x, fixed = self.split(outer)
+        rows, growth = self.further.at(x), self.further.level(x) - self.further.level(self._start)
+        if self.further.width and np.min(rows.sd) < np.exp(self._start[0] + _LEAST_LOG_SD):
+            raise self.failure()
+        # sinh is linear near a variance of zero, which is then an ordinary minimum, and
+        # logarithmic for the large values that a wiggly smooth needs.
+        scale, is_inner = self._unit * np.exp(growth), self.fixed is None
+        factors = self.layout.factors(np.sinh(parameters), scale, is_inner)
+        offset = self.offset if self.fixed is None else self.offset + self.fixed @ fixed
+        with np.errstate(all="ignore"):
+            return self._newton(rows, scale, factors, ~(self.layout.is_flat & is_inner), offset)
 
-    def _newton_mode(self, factor: Diagonal, prior: np.ndarray, offset: np.ndarray) -> Mode:
-        Z, Zt, y, family = self.design.Z, self.design.Zt, self.records.y, self.records.family
+    def _newton(
+        self, rows: Likelihood, scale: float, factors: Matrices, prior: np.ndarray, offset: Array
+    ) -> Mode:
+        layout, family = self.layout, self.records.family
+
+        def factorised(weights: np.ndarray) -> tuple[Matrices, Factorised]:
+            if system := layout.factorise(cross := layout.cross_products(weights), factors, prior):
+                return cross, system
+            raise self.failure()
+
+        def pulled(by_row: np.ndarray) -> np.ndarray:
+            return layout.times(factors, layout.rdot(by_row), transposed=True)
 
         def at(b: np.ndarray) -> tuple[np.ndarray, float]:
-            eta = offset + Z @ factor.dot(b)
-            return eta, b @ (prior * b) / 2 - family.log_density(y, eta, *self._further).sum()
+            eta = offset + layout.dot(layout.times(factors, b))
+            loss = b @ (prior * b) / 2 - rows.log(eta).sum()
+            return eta, loss if np.isfinite(loss) else np.inf
 
-        # The first step reuses the weights of the last mode, which is usually close by.
-        eta, weights, score, cross = self._last
-        step = self._system(factor, prior, cross).solve(
-            factor.T.dot(Zt @ (weights * (eta - offset) + score))
-        )
-        b = np.zeros(len(prior))
-        loss = at(b)[1]
-        for _ in range(self.most_steps):
+        # The first step is from the last mode, which is usually close by.
+        cross, system = factorised(weights := rows.information(self._eta))
+        step = system.solve(pulled(weights * (self._eta - offset) + rows.score(self._eta)))
+        if family.is_quadratic:
+            eta, loss = at(step)
+            return Mode(
+                layout, rows, scale, factors, loss, step, eta, weights, prior, cross, system, system
+            )
+        b, promised = np.zeros(layout.size), np.inf
+        if np.isinf(loss := at(b)[1]):  # Under some links a predictor of zero is impossible.
+            b = system.solve(pulled(weights * (self._centre - offset)))
+            step, loss = step - b, at(b)[1]
+        for _ in range(_MOST_STEPS):
             for _ in range(40):
                 eta, lower = at(b + step)
-                if lower <= loss + 1e-11 * abs(loss):
+                # So near the mode a full step is safe, and rounding can hide what it gains.
+                if lower <= loss + 1e-11 * abs(loss) or (promised < 1e-6 and lower < np.inf):
                     break
                 step = step / 2
             b, loss = b + step, lower
-            eta, weights, score, cross = working = self._working(eta)
-            system = self._system(factor, prior, cross)
-            slope = factor.T.dot(Zt @ score) - prior * b
-            newton = self._newton_system(factor, prior, eta, system)
-            step = newton.solve(slope)
-            if step @ slope < 1e-12:
-                self._last = working
-                value = loss + system.log_determinant / 2
-                return Mode(value, factor, b, eta, weights, score, cross, system, newton)
+            cross = layout.cross_products(weights := rows.observed(eta, scale))
+            if (newton := layout.factorise(cross, factors, prior)) is None:
+                newton = factorised(rows.information(eta))[1]  # which is positive definite
+            step = newton.solve(slope := pulled(rows.score(eta)) - prior * b)
+            before, promised = promised, step @ slope
+            # With no outer search to follow, it takes one more step, for the last digits.
+            if promised < 1e-12 and (self._integrates or before < 1e-12):
+                self._eta, system = eta, newton
+                if not family.is_canonical:
+                    cross, system = factorised(weights := rows.information(eta))
+                return Mode(
+                    layout,
+                    rows,
+                    scale,
+                    factors,
+                    loss,
+                    b,
+                    eta,
+                    weights,
+                    prior,
+                    cross,
+                    system,
+                    newton,
+                )
         raise self.failure()
 
-    def _newton_system(
-        self, factor: Diagonal, prior: np.ndarray, eta: np.ndarray, expected: Factorised
-    ) -> Factorised:
-        return expected
-
-    def _through_weights(self, outer: np.ndarray, mode: Mode) -> tuple[Array, Array, Array]:
-        """log|H| changes with the weights, which follow eta, which follows the mode.
-
-        Gives what that adds to the derivative by eta, its adjoint, and the derivative by the sd.
-        """
-        if self._is_normal and not self._spread.size:
-            return 0.0, None, np.zeros(0)
-        leverage = mode.weights * self.design.quadratic_forms(mode.covariance)
-        if self._is_normal:
-            squares = mode.score**2 / mode.weights / mode.dispersion
-            return 0.0, None, -(squares + leverage) @ self._spread
-        factor, family = mode.factor, self.records.family
-        pull = 0.5 * leverage * family.skew(family.mean(mode.eta))
-        adjoint = mode.system.solve(factor.T.dot(self.design.Zt @ pull))
-        return pull - mode.weights * (self.design.Z @ factor.dot(adjoint)), adjoint, np.zeros(0)
+    def value(self, outer: np.ndarray, mode: Mode) -> float:
+        determinant = mode.system.log_determinant / 2 if self._integrates else 0.0
+        return float(mode.loss + determinant + self.further.penalty(self.split(outer)[1]))
 
     def gradient(self, outer: np.ndarray, mode: Mode) -> np.ndarray:
-        Zt, factor = self.design.Zt, mode.factor
-        blocks, corner = product_diagonal(mode.cross, factor, mode.inverse)
-        indirect, adjoint, by_slopes = self._through_weights(outer, mode)
-        by_eta = indirect - mode.score / mode.dispersion
-        pairs = [] if adjoint is None else [(Zt @ mode.score, adjoint)]
-        for left, right in [*pairs, (Zt @ by_eta, mode.b)]:
-            (left_head, left_tail), (head, tail) = factor.split(left), factor.split(right)
-            blocks += left_head[:, :, None] * head[:, None]
-            corner += np.outer(left_tail, tail)
-        by_parameter = self.layout.by_parameter(Diagonal(blocks, corner))
+        (parameters, x, _), layout = self.split(outer), self.layout
+        rows, eta, factors = mode.rows, mode.eta, mode.factors
+        if not self._integrates:
+            return self.further.gradient(x, lambda rows: -rows.log(eta))
+        score, moved = rows.score(eta), np.zeros(())
+        by_eta, pulled = -score, layout.rdot(score)
+        left, right = -pulled[:, None], mode.b[:, None]
+        if not self.records.family.is_quadratic:
+            # log|H| changes with the weights, which follow eta, which follows the mode.
+            pull = mode.variances * rows.bend(eta, mode.scale) / 2
+            adjoint = mode.newton.solve(layout.times(factors, layout.rdot(pull), transposed=True))
+            moved = layout.dot(layout.times(factors, adjoint))
+            by_eta = by_eta + pull - rows.observed(eta, mode.scale) * moved
+            left = np.column_stack([pulled, layout.rdot(by_eta)])
+            right = np.column_stack([adjoint, mode.b])
+        indirect = layout.outer(factors, left, right)
+        direct = layout.by_factor(mode.cross, mode.inverse[0], factors)
+        by_factor = [mode.scale * (a + b) for a, b in zip(direct, indirect, strict=True)]
+        by_parameter, by_level = layout.by_parameter(np.sinh(parameters), by_factor)
+
+        def by_row(rows: Likelihood) -> Array:
+            return (
+                mode.variances * rows.information(eta) / 2 + moved * rows.score(eta) - rows.log(eta)
+            )
+
+        if self.is_least_squares:  # The same in closed form, which needs no row's variance.
+            by_x = np.array([len(eta) - mode.squares - mode.edf])
+        else:
+            by_x = self.further.gradient(x, by_row)
+        by_x[: min(self.further.width, 1)] += by_level
         by_fixed = np.zeros(0) if self.fixed is None else by_eta @ self.fixed
-        return np.concatenate([by_parameter * np.cosh(self.split(outer)[0]), by_slopes, by_fixed])
+        return np.concatenate([by_parameter * np.cosh(parameters), by_x, by_fixed])
 
     def __call__(self, outer: np.ndarray) -> tuple[float, np.ndarray]:
         mode = self.mode(outer)
-        return mode.value, self.gradient(outer, mode)
+        with np.errstate(all="ignore"):
+            value, slope = self.value(outer, mode), self.gradient(outer, mode)
+        if not np.isfinite(value + slope.sum()):
+            raise self.failure()
+        return value, slope

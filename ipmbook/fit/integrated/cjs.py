@@ -31,7 +31,7 @@ class CormackJollySeber:
     def chances(self, values: Values) -> Array:
         """Of each entry of `found`."""
         phi, p = (
-            jax.nn.sigmoid(rate.predict(values).eta)[self.places]
+            rate.family.mean(rate.predict(values).eta)[self.places]
             for rate in (self.survival, self.detection)
         )
         phi, p = jnp.where(self.is_open, phi, 1.0), jnp.where(self.is_searched, p, 0.0)

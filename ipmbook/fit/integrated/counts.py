@@ -12,7 +12,7 @@ import pandas as pd
 from ipmbook._checks import listing, one_of
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, ModelError
-from ipmbook.formula.factors import levels_in, positions
+from ipmbook.formula.groupings import levels_in, positions
 from ipmbook.model.tables import (
     as_table,
     column,

@@ -12,10 +12,11 @@ from ipmbook.errors import ModelError
 from ipmbook.fit.bayes import unknowns
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.unknowns import STATIC
-from ipmbook.fit.integrated.linked import Links, link, rate_values
+from ipmbook.fit.integrated.linked import Links, link, rate_values, seen_by
 from ipmbook.formula.design import Design
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import Factor
+from ipmbook.formula.grammar import FITTED
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, LifeCycle, Values
@@ -29,21 +30,22 @@ Step = Callable[[Array], tuple[Array, Values]]
 
 
 class Crowding(NamedTuple):
-    """A column that is stored without its factors in N, which are only known as the years go by."""
+    """Columns that are stored without their factors in N, which are known as the years go by."""
 
     key: Key
     predictor: int
-    coefficient: str
-    factors: tuple[tuple[Factor, int], ...]  # each with its level
+    coefficients: tuple[str, ...]
+    design: Design
+
+
+def _is_of_n(factor: Factor) -> bool:
+    return "N" in factor.variables
 
 
 def _set_crowding_apart(cycle: LifeCycle, links: Links, environment: Variables) -> list[Crowding]:
     found = []
     for key in cycle.keys:
-        part = cycle.parts[key[1]]
-        variables = cycle.variables(key[0], environment) | {
-            k: np.array(x) for k, x in part.held.items()
-        }
+        part, variables = cycle.parts[key[1]], seen_by(cycle, key, environment)
         for i, predictor in enumerate(part.predictors if "N" in part.variables else ()):
             if "N" not in predictor.required:
                 continue
@@ -52,14 +54,16 @@ def _set_crowding_apart(cycle: LifeCycle, links: Links, environment: Variables) 
                     f"{part.name!r} uses N in a way that cannot be fitted to counts. Write it as "
                     "plain terms of a formula, such as N, log(N) or z:N."
                 )
-            for name, (column, factors) in predictor.fixed.split("N", variables).items():
-                found.append(Crowding(key, i, f"{predictor.prefix}.{name}", factors))
-                links.parts[key].inputs[i].columns[found[-1].coefficient] = column
+            rest = predictor.fixed.columns(variables, lambda x: not {"N", FITTED} & {*x.variables})
+            links.parts[key][i].inputs.columns.update(
+                zip(predictor.coefficients, rest, strict=True)
+            )
+            found.append(Crowding(key, i, predictor.coefficients, predictor.fixed))
     return found
 
 
 def _is_plain_in_n(predictor: LinearPredictor) -> bool:
-    factors = [f for term in predictor.fixed.terms for f in term if "N" in f.variables]
+    factors = filter(_is_of_n, predictor.fixed.factors)
     elsewhere = dataclasses.replace(predictor, fixed=Design(())).required
     return "N" not in elsewhere and all(f.variables == ("N",) and not f.levels for f in factors)
 
@@ -107,10 +111,10 @@ class Dynamics:
             def step(n: Array) -> tuple[Array, Values]:
                 now = [rows[0].get(i, leaf) for i, leaf in enumerate(leaves)]
                 values, spreads, links = jax.tree.unflatten(tree, now)
-                for key, i, coefficient, factors in self.crowding:
-                    for factor, level in factors:
-                        crowd = factor.column(factor.codes({"N": along(YEAR, n.sum(1))}), level)
-                        links.parts[key].inputs[i].columns[coefficient] *= crowd
+                for key, i, names, design in self.crowding:
+                    crowds = design.columns({"N": along(YEAR, n.sum(1))}, _is_of_n)
+                    for name, crowd in zip(names, crowds, strict=True):
+                        links.parts[key][i].inputs.columns[name] *= crowd
                 more = rate_values(cycle, parameters, links, fitted)
                 blocks = cycle.blocks(cycle.weights(values | more), spreads | cycle.spreads(more))
                 return block_operator(cycle.space, blocks).dot(n), values | more

@@ -106,7 +106,7 @@ def forecast(
     if population is not None and not counts.get("by"):
         _warn("population has no effect, since the fit had no counts with by=.", InputWarning)
     variables = model_variables(model, table[["year"]], table, WHAT)
-    if "year" not in cycle.groups:
+    if not cycle.renewed_with("year"):
         warn_of_year_effects(model, table.columns)
     parameters = {
         k: along(YEAR, values[k]) if k in values else x
@@ -119,7 +119,7 @@ def forecast(
         now = {name: each[t : t + 1] for name, each in variables.items()}
         now = {"N": n[:, t].sum(1)} | core_of(model).environment(now)
         # A year without an estimated effect gets a new one in each draw.
-        labels = () if "year" in core_of(model).fixed else cycle.groups.get("year", ())
+        labels = () if "year" in core_of(model).fixed else cycle.renewed_with("year")
         standard = {standard_name(x): along(YEAR, rng.standard_normal(size)) for x in labels}
         fresh = effects_from(labels, parameters | standard)
         rates = rate_values(cycle, parameters | fresh, link(cycle, forms, now), values)

@@ -12,66 +12,83 @@ import numpy as np
 
 from ipmbook.fit.bayes.forms import Form, curve_name
 from ipmbook.formula.evaluation import Variables
-from ipmbook.formula.factors import positions
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Values, on_grid
-from ipmbook.model.predictor import Inputs
+from ipmbook.model.predictor import Inputs, Predictor
 
 
 class Link(NamedTuple):
-    """One rate in one stage."""
+    """One predictor of one rate in one stage."""
 
-    inputs: list[Inputs]
+    inputs: Inputs
     levels: dict[str, Array]  # by random effect; -1 for a year that has no estimate
-    curves: dict[str, tuple[Array | None, Array]]  # by smooth: the level and the basis
+    curves: tuple[tuple[Array | None, Array] | None, ...]  # the level and the basis, if in use
 
 
 class Links(NamedTuple):
-    parts: dict[Key, Link]
+    parts: dict[Key, list[Link]]
     given: dict[str, Array]
+
+
+def _link(predictor: Predictor, inputs: Inputs, variables: Variables) -> Link:
+    levels: dict[str, Array] = {}
+    curves = []
+    for effect in predictor.effects:
+        if effect.grouping.is_in(variables):
+            found = effect.grouping.positions(variables, "year" in effect.grouping.variables)
+            levels |= dict.fromkeys(effect.labels(predictor.prefix), found)
+    for curve in predictor.curves:
+        own = curve.grouping
+        is_used = own is None or own.is_in(variables)
+        level = own.positions(variables) if own and is_used else None
+        curves.append((level, curve.known_columns(variables)) if is_used else None)
+    return Link(inputs._replace(waiting=()), levels, tuple(curves))
+
+
+def seen_by(cycle: LifeCycle, key: Key, environment: Variables) -> dict[str, Array]:
+    """The variables of one rate in one stage."""
+    held = {name: on_grid(np.array(value)) for name, value in cycle.parts[key[1]].held.items()}
+    return cycle.variables(key[0], environment) | held
 
 
 def link(cycle: LifeCycle, forms: Mapping[str, Form], environment: Variables) -> Links:
     """For a life cycle whose fitted rates are the blanks of `forms`."""
     inputs, parts = cycle.inputs(environment), {}
-    for (stage, name), own in inputs.parts.items():
-        levels: dict[str, Array] = {}
-        part, curves = cycle.parts[name], {}
-        held = {variable: on_grid(np.array(value)) for variable, value in part.held.items()}
-        variables = cycle.variables(stage, environment) | held
-        form = forms.get(part.prefix)
-        for effect in form.effects if form else ():
-            if (group := effect.group) in variables:
-                found = positions(variables[group], effect.levels, group, group == "year")
-                levels |= dict.fromkeys(effect.labels(part.prefix), found)
-        for i, curve in enumerate(form.curves if form else ()):
-            if curve.group in (None, *variables):
-                level = curve.group and positions(variables[curve.group], curve.levels, curve.group)
-                basis = curve.basis(curve.factor.number(variables))
-                curves[curve_name(part.prefix, i)] = level, basis
-        parts[stage, name] = Link(own, levels, curves)
+    for key, own in inputs.parts.items():
+        part, variables = cycle.parts[key[1]], seen_by(cycle, key, environment)
+        parts[key] = [
+            _link(predictor, x, variables) if part.prefix in forms else Link(x, {}, ())
+            for predictor, x in zip(part.predictors, own, strict=True)
+        ]
     return Links(parts, inputs.given)
 
 
-def _as_grid(array: Array) -> Array:
-    return array.reshape(-1, *array.shape[-3:])
+def _filled(predictor: Predictor, link: Link, fitted: Mapping[str, Array]) -> Inputs:
+    (columns, slopes, offsets, waiting), levels, curves = link
+    offsets = list(offsets)
+    for label, level in levels.items():
+        effects = fitted[label][..., level]
+        offsets.append(effects.reshape(-1, *effects.shape[-3:]) * (level >= 0) * slopes[label])
+    for i, (curve, known) in enumerate(zip(predictor.curves, curves, strict=False)):
+        if known is not None:
+            (level, basis), coef = known, fitted[curve_name(predictor.prefix, i)]
+            coef = coef[..., None, None, None, None, :] if level is None else coef[..., level, :]
+            products = coef.reshape(-1, *coef.shape[-4:]) * basis
+            if curve.waits:
+                waiting += (products,)
+            else:
+                offsets.append(products.sum(-1))
+    # An effect among the parameters is that of a new level.
+    slopes = {name: x * (levels.get(name, -1) < 0) for name, x in slopes.items()}
+    return Inputs(columns, slopes, offsets, waiting)
 
 
 def rate_values(
     cycle: LifeCycle, parameters: Mapping[str, Array], links: Links, fitted: Mapping[str, Array]
 ) -> Values:
     """`fitted` holds the level effects and the smooths' coefficients, for one draw or for rows."""
-    parts = {}
-    for key, ((first, *rest), levels, curves) in links.parts.items():
-        offsets = [
-            _as_grid(fitted[label][..., level]) * (level >= 0) * first.slopes[label]
-            for label, level in levels.items()
-        ]
-        for name, (level, basis) in curves.items():
-            coef = fitted[name]
-            coef = coef[..., None, None, None, None, :] if level is None else coef[..., level, :]
-            offsets.append(_as_grid((coef * basis).sum(-1)))
-        # An effect among the parameters is that of a new level.
-        slopes = {name: x * (levels.get(name, -1) < 0) for name, x in first.slopes.items()}
-        parts[key] = [Inputs(first.columns, slopes, [*first.offsets, *offsets]), *rest]
+    parts = {
+        key: [_filled(*x, fitted) for x in zip(cycle.parts[key[1]].predictors, own, strict=True)]
+        for key, own in links.parts.items()
+    }
     return cycle.values(parameters, CycleInputs(parts, links.given))

@@ -52,3 +52,26 @@ def fit_to_counts():
         draws=30,
         seed=1,
     )
+
+
+def fit_of_format_3(**options):
+    """The fit behind posterior_3.nc."""
+    rng = np.random.default_rng(3)
+    table = pd.DataFrame({"z": rng.normal(size=200), "year": 2000 + np.arange(200) % 5, "n": 6})
+    table["site"] = rng.choice(["a/b", "ü"], 200)
+    table["k"], table["y"] = rng.binomial(6, 0.4, 200), 3 + table.z + rng.standard_t(5, 200) / 3
+    formula = "k / n ~ poly(z, 2) + offset(z / 9) + (1 | site:year)"
+    return ipm.fit_joint(
+        table,
+        {"b": {"formula": formula, "family": "binomial", "link": "cloglog", "weights": "n"}},
+        {
+            "g": {
+                "formula": "y ~ s(z, by=site, k=4)",
+                "sd": "fitted()",
+                "family": "t",
+                "clamp": True,
+            }
+        },
+        seed=1,
+        **options,
+    )

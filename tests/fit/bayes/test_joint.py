@@ -1,16 +1,20 @@
 """`fit_joint` and its posterior, against closed forms, single fits and known parameters."""
 
+import warnings
+
 import arviz as az
 import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, MeshWarning, ModelError
 from tests import models
+from tests.fit.engine import regressions
 
 RATES = {"survival": ("survived ~ z", "bernoulli"), "young": ("offspring ~ 1", "poisson")}
 GROWTH = {"growth": ("z_next ~ z", "z")}
@@ -143,3 +147,22 @@ def test_leaving_one_out_agrees_with_aic_and_needs_the_same_records(census, post
 def test_bad_requests_name_their_cause(census, options, message):
     with pytest.raises(ModelError, match=message):
         ipm.fit_joint(census, **{"rates": RATES, "transitions": {"growth": "z_next ~ z"}} | options)
+
+
+@pytest.mark.slow
+def test_every_kind_of_term_is_sampled_and_agrees_with_maximum_likelihood():
+    data = regressions.table().head(700)
+    rates = {
+        "fruits": ("cbind(fruits, trials - fruits) ~ ns(z, 2) + (1 | site/plot)", "binomial"),
+        "brood": ("brood ~ te(z, x, k=3) + offset(log(area)) + (z || year)", "truncated_nbinom2"),
+    }
+    growth = "uneven ~ sex + s(z, by=sex, k=5)", "s(z, k=6)"
+    with warnings.catch_warnings(action="ignore", category=ipm.errors.FitWarning):
+        joint = ipm.fit_joint(data, rates, {"g": growth}, draws=300, warmup=300, chains=2, seed=1)
+    fits = {name: ipm.fit_rate(formula, data, family) for name, (formula, family) in rates.items()}
+    fits["g"] = ipm.fit_transition(growth[0], data, sd=growth[1])
+    for name, fit in fits.items():
+        band = fit.confidence_band(data, scale="link")
+        errors = (joint.rates[name].predict(data, scale="link") - band.estimate) / band.se
+        assert np.sqrt(np.mean(errors**2)) < 0.4, name
+    assert_allclose(joint.rates["g"].predict(data, "sd"), fits["g"].predict(data, "sd"), 0.05)

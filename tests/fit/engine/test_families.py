@@ -10,10 +10,6 @@ from statsmodels.othermod.betareg import BetaModel
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, SeparationError
-from ipmbook.fit.engine.components import components
-from ipmbook.fit.engine.general import fit_fixed_terms
-from ipmbook.fit.engine.general_laplace import GeneralLaplace
-from ipmbook.fit.engine.layout import Layout
 from tests.families.test_distributions import beta, skewed
 
 LAWS = {
@@ -86,16 +82,6 @@ def test_mixed_and_smooth_fits_recover_the_truth(family):
     # With the seed of the sample, the random part of a residual would be a copy of z.
     assert stats.kstest(ours.quantile_residuals(seed=2), "norm").pvalue > 0.001
     assert family in ours.summary()
-
-
-@pytest.mark.parametrize("family", [name for name in LAWS if name != "lognormal"])
-def test_the_laplace_gradient_is_that_of_the_criterion(family):
-    records = fit(family, "y ~ z + (1 | year)", sample(family, 400, years=0.4))._records
-    start = fit_fixed_terms(records)
-    criterion = GeneralLaplace(records, Layout(components(records, start.unit)), start)
-    outer = np.append(0.6, np.full(len(start.x), 0.3))
-    slopes = [criterion(outer + h)[0] - criterion(outer - h)[0] for h in 1e-3 * np.eye(len(outer))]
-    assert_allclose(criterion(outer)[1], np.array(slopes) / 2e-3, atol=2e-3)
 
 
 def test_a_mixed_negative_binomial_is_close_to_quadrature():

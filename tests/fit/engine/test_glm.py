@@ -111,7 +111,7 @@ def test_a_steep_curve_is_not_taken_for_separation():
         ("bernoulli ~ z", "bernoulli", {"bernoulli": None}, "'bernoulli' is missing in every row"),
         ("bernoulli ~ zz", "bernoulli", {}, "needs the variable 'zz'.*Did you mean 'z'"),
         ("poisson ~ z", "bernoulli", {}, "in row .* must be 0 or 1"),
-        ("normal ~ z", "poisson", {}, "must be a whole number"),
+        ("normal ~ z", "poisson", {}, "must be a count, and not negative"),
         ("site ~ z", "bernoulli", {}, "must be numbers, but is the text"),
         ("normal ~ log(poisson)", "normal", {}, r"'log\(poisson\)' is -inf in row"),
         (

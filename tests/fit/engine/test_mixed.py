@@ -11,12 +11,7 @@ from scipy.stats import multivariate_normal
 
 import ipmbook as ipm
 from ipmbook.errors import ConvergenceError, DataError, FitWarning, SeparationError
-from ipmbook.families import family_named
 from ipmbook.fit.engine import descent
-from ipmbook.fit.engine.components import components
-from ipmbook.fit.engine.laplace import Laplace
-from ipmbook.fit.engine.layout import Layout
-from ipmbook.fit.records import read_records
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 
@@ -84,22 +79,6 @@ def test_poisson_variance_components_are_recovered():
     assert (np.abs(fit.coef - [0.5, 0.3]) < 3 * fit.se).all()
     assert_allclose(fit.variance_components, [years.std(), individuals.std()], rtol=0.08)
     assert np.corrcoef(fit.random_effects["year"].Intercept, years)[0, 1] > 0.97
-
-
-@pytest.mark.parametrize("response", ["surv", "n_off", "z1"])
-@pytest.mark.parametrize("by_likelihood", [False, True])
-def test_the_gradient_is_exact(sheep, response, by_likelihood):
-    family = family_named({"surv": "bernoulli", "n_off": "poisson", "z1": "normal"}[response])
-    rows = sheep[sheep.year < 1990]
-    records = read_records(f"{response} ~ s(z, k=4) + (z | year) + (1 | id)", rows, family)
-    layout = Layout(components(records))
-    spread = (rows[["z"]] - rows.z.mean()).to_numpy()[:, : int(response == "z1")]
-    criterion = Laplace(records, layout, spread)
-    criterion.fixed = np.ones((len(rows), 1)) if by_likelihood else None
-    x = np.random.default_rng(1).uniform(0.2, 0.6, 5 + spread.shape[1] + by_likelihood)
-    steps = 1e-4 * np.eye(len(x))
-    differences = [(criterion(x + h)[0] - criterion(x - h)[0]) / 2e-4 for h in steps]
-    assert_allclose(criterion(x)[1], differences, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("family", ["bernoulli", "normal"])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, FitWarning, ModelError
-from ipmbook.fit.engine import components
+from ipmbook.fit import regressors
 
 REFERENCE = Path(__file__).parents[2] / "reference"
 TYPES = ["per_year", "G", "GS", "GI", "S", "I"]
@@ -65,16 +65,18 @@ def test_what_separates_us_from_mgcv_is_a_rotation(real, mgcv_on_soay, monkeypat
     # Each year's line has two independent variances. Ours belong to the intercept and the slope;
     # mgcv's belong to two mixtures of them that depend on rounding, and so on the order of rows.
     curve = mgcv_on_soay[1].query("response == 'mass_next' and type == 'GS'")
-    upright, distances = components._smooth, []
+    upright, distances = regressors.smooth_components, []
     for angle in np.radians(range(0, 90, 5)):
         turn = np.eye(10)
         turn[:2, :2] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
 
-        def turned(records, term, turn=turn):
-            shared, yearly = upright(records, term)
-            return shared, dataclasses.replace(yearly, transform=turn)
+        def turned(records, term, formula, turn=turn):
+            shared, yearly = upright(records, term, formula)
+            return shared, dataclasses.replace(
+                yearly, columns=yearly.columns @ turn, transform=turn
+            )
 
-        monkeypatch.setattr(components, "_smooth", turned)
+        monkeypatch.setattr(regressors, "smooth_components", turned)
         fit = ipm.fit_transition('mass_next ~ hgam(mass, year, "GS")', real.soay())
         distances.append(np.sqrt(np.mean(((fit.predict(curve) - curve.eta) / curve.se) ** 2)))
     assert distances[0] < 0.4 and min(distances) < 0.1
@@ -139,13 +141,14 @@ def test_the_comparison_table(sheep):
     [
         ("s(n_off)", "distinct values, too few for a basis of k=10.*Give k="),
         ("s(surv)", "Use a linear term"),
-        ("z + s(z)", "repeats the terms before it"),
+        ("s(z, year)", "For two numbers write te"),
+        ("s(z, sp=1)", "It takes k, bs, by"),
         ('hgam(z, one, "GS")', "only one level"),
         ('hgam(z, year, "SG")', "must be one of 'G', 'GS'"),
-        ("hgam(z, year)", "Write s"),
+        ("hgam(z, year)", "Write hgam"),
         ("s(z, k=1)", "at least 3"),
         ("s(z):year", "as a whole term"),
-        ("s(z, bs='cr')", "Write s"),
+        ("s(z, bs='ps')", "bs may be"),
     ],
 )
 def test_bad_input_names_the_cause(sheep, terms, message):

@@ -63,6 +63,8 @@ def projected(model, first, environment=WEATHER):
         "z + rain + log(N) + z:scale(N)",
         "s(z, k=5) + (z | year)",
         'hgam(z, year, "GS", k=4)',
+        "ns(z, 2) + poly(N, 2) + offset(rain / 2) + (z || year)",
+        "s(z, by=rain, k=4) + te(z, rain, k=3)",
     ],
 )
 def test_the_kernel_in_the_likelihood_is_the_one_that_project_uses(records, terms):
@@ -199,3 +201,30 @@ def test_bad_requests_name_their_cause(records, options, message):
     usual["rates"] = {"survival": ("survived ~ z + rain", "bernoulli")}
     with pytest.raises(ModelError, match=message):
         ipm.fit_joint(records, **usual | options)
+
+
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
+@pytest.mark.parametrize("sd", ["s(z, k=4)", "fitted():N + s(fitted(), k=4)"])
+def test_a_family_a_clamp_and_a_spread_reach_the_kernel_in_the_likelihood(records, sd):
+    def model(rates):
+        return ipm.IPM(Z, models.survival * rates["growth"], 0.3 * models.lamb_size)
+
+    growth = {"formula": "z_next ~ z + N", "family": "gamma", "sd": sd, "clamp": {"N": (90, 110)}}
+    spec = specify(
+        records, {}, {"growth": growth}, None, ipm.Counts(TOTALS, initial=START), WEATHER
+    )
+    built = Builder(spec, (), (), Priors(None), model)
+    joint = jax.device_put(built.joint)
+    values = joint.unpack(jax.numpy.asarray(np.random.default_rng(1).normal(size=joint.size)))[0]
+    found, values = (
+        joint.counts.log_likelihood(values),
+        jax.tree.map(lambda x: np.asarray(x)[()], values),
+    )
+    growth = rate_from(built.forms["growth"].part(values))
+    mean = ipm.project(model({"growth": growth}), values["initial.N"] * START, len(WEATHER)).sum(
+        axis=1
+    )
+    assert found == pytest.approx(np.nansum(stats.poisson.logpmf(TOTALS["count"], mean)))
+    rows = joint.regressions["growth"].predict(values)
+    inside = spec.records["growth"].table().assign(sd=rows.sd).query("90 <= N <= 110")
+    assert len(inside) and np.allclose(growth.predict(inside, scale="sd"), inside.sd)

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from scipy.stats import multivariate_normal, norm
 
 from ipmbook.fit.bayes.builder import Builder
-from ipmbook.fit.bayes.likelihood import copula_log_probability
+from ipmbook.fit.bayes.log_posterior import copula_log_probability
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.specification import specify
 

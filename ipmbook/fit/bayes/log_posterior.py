@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfc, logsumexp, ndtri
 
-from ipmbook.families import BERNOULLI, family_named
+from ipmbook.families import BERNOULLI
 from ipmbook.fit.bayes.observations import Prediction, Regression
 from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
 from ipmbook.fit.integrated.cjs import CormackJollySeber
@@ -75,21 +75,20 @@ class Joint:
         """For each copula, what it adds to the log likelihood where both outcomes are known."""
         for copula in self.copulas:
             first, second = copula.continuous, copula.binary
-            mean, sd = predictions[first]
+            mean, sd, _ = predictions[first]
             outcome = self.regressions[second].y[copula.in_binary]
-            eta = predictions[second].eta[copula.in_binary]
+            eta = self.regressions[second].family.own(predictions[second].eta[copula.in_binary])
             residual = ((self.regressions[first].y - mean) / sd)[copula.in_continuous]
             alpha = values[correlation_name(first, second)]
             joined = copula_log_probability(outcome, eta, residual, alpha)
-            yield copula, joined - BERNOULLI.log_density(outcome, eta, None)
+            yield copula, joined - BERNOULLI.log_density(outcome, eta, 1.0)
 
     def by_record(self, values: Values) -> Array:
         """The log likelihood of each record."""
         predictions = {name: each.predict(values) for name, each in self.regressions.items()}
         rows = jnp.zeros(self.row_count + 1).at[-1].set(-jnp.inf)
         for name, each in self.regressions.items():
-            density = family_named(each.family).log_density(each.y, *predictions[name])
-            rows = rows.at[each.rows].add(density)
+            rows = rows.at[each.rows].add(each.log_densities(predictions[name]))
         for copula, extra in self._joined(values, predictions):
             rows = rows.at[self.regressions[copula.binary].rows[copula.in_binary]].add(extra)
         return logsumexp(rows[self.records], axis=1)
@@ -103,7 +102,7 @@ class Joint:
             return density + self.by_record(values).sum()
         predictions = {name: each.predict(values) for name, each in self.regressions.items()}
         for name, each in self.regressions.items():
-            density += each.log_likelihood(*predictions[name])
+            density += each.log_likelihood(predictions[name])
         return density + sum(extra.sum() for _, extra in self._joined(values, predictions))
 
     def report(self, free: Array, key: Array) -> tuple[Values, Array | None]:

@@ -1,0 +1,139 @@
+"""The unknowns of one rate, each with its prior and with a rough value to start from."""
+
+import dataclasses
+
+import numpy as np
+
+from ipmbook.errors import ModelError
+from ipmbook.families import NORMAL
+from ipmbook.fit.bayes.forms import curve_name
+from ipmbook.fit.bayes.observations import Linear, Regression
+from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
+from ipmbook.fit.bayes.rough import rough_levels
+from ipmbook.fit.bayes.unknowns import Smooth, Unknown, distributions
+from ipmbook.fit.components import Prior
+from ipmbook.fit.engine.likelihood import Likelihood
+from ipmbook.fit.engine.maximum import estimate
+from ipmbook.fit.records import Records
+from ipmbook.fit.regressors import Regressors
+from ipmbook.formula.grammar import FITTED
+from ipmbook.model.effects import sd_name
+from ipmbook.model.predictor import LinearPredictor, RandomEffect
+
+
+def _centre_and_unit(records: Records) -> tuple[float, float]:
+    """Of the linear predictor, which scale the default priors."""
+    y, family = records.y, records.family
+    shape = family.shape and family.shape.typical
+    mean = y.mean() + (family.is_discrete and records.is_observed) * 0.5 / len(y)
+    centre = float(family.eta(np.array(0.5 if family.is_binary else mean), shape))
+    if not family.is_discrete:
+        records.require_scatter(y - mean)
+    if not family.link.has_units:
+        return centre, 1.0
+    return centre, float((y.std() or mean) / abs(family.link.slope(centre)))
+
+
+class RateUnknowns:
+    def __init__(
+        self, records: Records, regressors: Regressors, mean: LinearPredictor, priors: Priors
+    ) -> None:
+        self._records, self._mean, self._priors = records, mean, priors
+        self.unknowns: list[Unknown] = []
+        self.rough_levels: dict[str, tuple[np.ndarray, float]] = {}
+        self.spread: LinearPredictor | None = None
+        family, (centre, unit) = records.family, _centre_and_unit(records)
+        # Counts and recaptures can say little, and a wide prior would then favour 0 and 1.
+        firmness = 1.0 if records.is_observed else UNOBSERVED_SD / COEFFICIENT_SD
+        eta, rows = self._add_fixed(records, regressors, mean, centre, firmness * unit)
+        if not family.is_discrete:
+            self._add_spread(eta, rows)
+        if family.shape:
+            name = f"{mean.prefix}.{family.shape.name}"
+            self.unknowns.append(priors.shape(name, family.shape, float(rows.shape or 0)))
+        for effect in mean.effects:
+            self._add_effect(effect, eta, rows, unit)
+        self._add_smooths(regressors, mean.prefix, unit)
+
+    def _add_fixed(
+        self,
+        records: Records,
+        regressors: Regressors,
+        predictor: LinearPredictor,
+        centre: float,
+        unit: float,
+    ) -> tuple[np.ndarray, Likelihood]:
+        if not (names := predictor.coefficients):
+            raise ModelError(f"{records.text!r} needs an intercept or another fixed term.")
+        X, offset = records.matrix(predictor.fixed), regressors.offset
+        unknown, eta, rows = self._priors.coefficients(
+            predictor.prefix, names, X, records, offset, centre - np.mean(offset), unit
+        )
+        self.unknowns.append(unknown)
+        return eta, rows
+
+    def _add_spread(self, eta: np.ndarray, rows: Likelihood) -> None:
+        records, name = self._records, self._mean.prefix
+        y, family = records.y, records.family
+        unit = y.std() if family.links[0] == "identity" else 1.0
+        if records.spread is None:
+            default, error = distributions.HalfNormal(SPREAD_SD * unit), (2 * len(y)) ** -0.5
+            self.unknowns.append(self._priors.scalar(f"{name}.sd", default, rows.sd, error))
+            return
+        if FITTED in (formula := records.spread).variables:  # Its terms learn from a quick fit.
+            quick = estimate(dataclasses.replace(records, spread=None), None)
+            records = records.with_mean(family.mean(quick.eta, quick.shape))
+        regressors = Regressors(records, formula)
+        self.spread = dataclasses.replace(regressors.predictor, prefix=f"{name}.log_sd")
+        residuals = rows.sd * rows.score(eta) / np.sqrt(rows.information(eta))
+        # The log of the size of a standard normal value has mean -0.635.
+        sizes = np.log(np.abs(residuals) + 1e-6 * unit) + 0.635
+        records = dataclasses.replace(records, y=sizes, family=NORMAL, weights=None)
+        self._add_fixed(records, regressors, self.spread, np.log(unit), SPREAD_SD / COEFFICIENT_SD)
+        self._add_smooths(regressors, self.spread.prefix, 1.0)
+
+    def _add_effect(
+        self, effect: RandomEffect, eta: np.ndarray, rows: Likelihood, unit: float
+    ) -> None:
+        records, count = self._records, len(effect.grouping.levels)
+        level, within = (
+            effect.grouping.positions(records.variables),
+            records.matrix(effect.design).T,
+        )
+        # With a slope beside it, an intercept far from the data must be free to be large.
+        reach = np.hypot(1, max((abs(x.mean()) / x.std() for x in within if np.ptp(x)), default=0))
+        for label, column in zip(effect.labels(self._mean.prefix), within, strict=True):
+            size = column.std() or 1 / reach
+            centring, sd = np.zeros(count), 0.3 * unit / size
+            if records.is_observed and len(within) == 1:
+                centring, sd = rough_levels(rows, eta, level, column, count, sd / 3)
+            self.rough_levels[label] = centring, sd
+            default = distributions.HalfNormal(SPREAD_SD * unit / size)
+            self.unknowns.append(self._priors.scalar(sd_name(label), default, sd))
+
+    def _add_smooths(self, regressors: Regressors, prefix: str, unit: float) -> None:
+        for i, c in enumerate(regressors.components[1 : 1 + len(regressors.predictor.curves)]):
+            name, k = curve_name(prefix, i), c.columns.shape[1]
+            spreads = tuple(f"{name}.sd{j + 1}" for j in range(c.prior.size))
+            for spread in spreads:
+                default = distributions.HalfCauchy(unit)
+                self.unknowns.append(self._priors.scalar(spread, default, 0.3 * unit))
+            which, constant = (x.diagonal(0, 1, 2) for x in c.prior[:2])
+            which = np.tile(which, (c.levels // len(which), 1)) if c.grouping else which[0]
+            constant = (constant != 0) * COEFFICIENT_SD * unit
+            penalties = None if c.prior.penalties is None else c.prior.penalties.diagonal(0, 2, 3)
+            prior = Prior(
+                which,
+                constant if c.grouping else constant[0],
+                None if penalties is None else penalties.reshape(2, k),
+            )
+            self.unknowns.append(Smooth(name, spreads, prior, c.transform))
+
+    def regression(self, places: np.ndarray | None) -> Regression:
+        records, size = self._records, len(self._records.y)
+        precision, repeats = (
+            x if np.ndim(x) else None for x in (records.precision, records.repeats)
+        )
+        mean, spread = Linear.of(self._mean, records.variables, size), self.spread
+        of_sd = Linear.of(spread, records.variables, size) if spread else None
+        return Regression(records.family, records.y, mean, of_sd, precision, repeats, places)
