@@ -24,6 +24,7 @@ parts:
       - file: book/coming-from-r
       - file: book/reading-a-census
       - file: book/formulas
+      - file: book/regressions
       - file: book/life-cycles
       - file: book/intervals
       - file: book/further-analyses

@@ -65,6 +65,8 @@ _DATASETS: dict[str, tuple[str, Callable[[Path], Any], Callable[[int], Any]]] = 
 _RAW = {
     "cryptantha": ("dataIPMpackCryptantha.csv.gz", plants.cryptantha),
     "iceplant": ("iceplant_ex.csv", plants.iceplant),
+    "orchid": ("Orchis_IPM_data.csv", plants.orchid),
+    "orchid_seedlings": ("Orchis_seedlings.csv", plants.orchid_seedlings),
 }
 _COMPADRE = "COMPADRE_v.4.0.1.RData"
 _FILES = {name: entry[0] for name, entry in (_DATASETS | _RAW).items()} | {"compadre": _COMPADRE}
@@ -165,7 +167,8 @@ def file(name: str, source: str = "auto", seed: int = 1) -> Path:
     """The path of a plant census as it was published, for `read_census`.
 
     ``"cryptantha"`` is a desert perennial from 2004 to 2009, and ``"iceplant"`` one year in the
-    lives of 288 ice plants. A stand-in is a temporary file with "synthetic" in its name.
+    lives of 288 ice plants. ``"orchid"`` and ``"orchid_seedlings"`` are lady orchids from 2003 on.
+    A stand-in is a temporary file with "synthetic" in its name.
     """
     real, invent = _RAW[one_of(name, _RAW, "A census file")]
     if (path := _find(real, source)) is None:

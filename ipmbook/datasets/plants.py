@@ -1,4 +1,4 @@
-"""Synthetic stand-ins for the two plant censuses, as the text of files laid out like the real ones.
+"""Synthetic stand-ins for the plant censuses, as the text of files laid out like the real ones.
 
 The parameters are round numbers, and `book/data.md` states them.
 """
@@ -60,3 +60,49 @@ def iceplant(seed: int) -> str:
         for name, values in zip(["size", "flower_n", "log_size", "repro"], columns, strict=True):
             table[name + suffix] = values
     return str(table.to_csv(na_rep="NA", index=False))
+
+
+def _orchid_file(columns: dict[str, np.ndarray]) -> str:
+    """With only the columns that the book uses."""
+    table = pd.DataFrame(columns).assign(light="L", individual=lambda rows: rows.index + 1)
+    return str(table.to_csv(index=False, float_format="%.6g"))
+
+
+def orchid(seed: int) -> str:
+    rng, n = np.random.default_rng(seed), 3000
+    z = np.where(rng.random(n) < 0.7, rng.normal(5.4, 0.55, n), rng.normal(3.2, 1.0, n))
+    year, is_dormant = rng.integers(8, size=n), rng.random(n) < 0.01
+
+    def years(sd: float) -> np.ndarray:
+        return rng.normal(0, sd, 8)[year]
+
+    alive = rng.random(n) < expit(1 + 0.6 * z + years(0.5))
+    sleeps = rng.random(n) < expit(-7.5 + 0.6 * z)
+    flowering = rng.random(n) < expit(-18 + 3.6 * z + years(0.5))
+    flowers = rng.poisson(np.exp(1.7 + 0.36 * z + years(0.1)))
+    fruits = rng.binomial(flowers, expit(-2.2 + years(0.3)))
+    mean = 0.95 + 0.86 * z - 0.15 * flowering + years(0.1)
+    later = np.where(alive & ~sleeps, rng.normal(mean, np.exp(0.3 - 0.27 * mean)), np.nan)
+    seen = {
+        "total.leaf.area": np.exp(z),
+        "survival": alive,
+        "dormant": np.where(alive, sleeps, np.nan),
+        "flowering": flowering,
+        "number.flowers": np.where(flowering, flowers, np.nan),
+        "number.fruits": np.where(flowering, fruits, np.nan),
+    }
+    return _orchid_file(
+        {
+            "begin.year": 2003 + year,
+            "number.leaves": np.where(is_dormant, 0, z.clip(1).round()),
+            **{name: np.where(is_dormant, np.nan, values) for name, values in seen.items()},
+            "end.total.leaf.area": np.exp(np.where(is_dormant, rng.normal(4.6, 0.9, n), later)),
+            **dict.fromkeys(["inflorescence.height", "end.inflorescence.height"], z * np.nan),
+        }
+    )
+
+
+def orchid_seedlings(seed: int) -> str:
+    return _orchid_file(
+        {"end.total.leaf.area": np.random.default_rng(seed).lognormal(2.5, 0.8, 300)}
+    )
