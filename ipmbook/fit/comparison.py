@@ -50,9 +50,9 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
     labels = list(fits) if isinstance(fits, Mapping) else [model.formula for model in models]
     first = models[0]
     for label, model in zip(labels, models, strict=True):
-        is_same = np.array_equal(np.sort(model._records.y), np.sort(first._records.y))
+        is_same = np.array_equal(_outcomes(model), _outcomes(first))
         if not is_same or model._records.family.is_discrete != first._records.family.is_discrete:
-            remedy = "Drop rows with missing values first."
+            remedy = "Drop rows with missing values first, and give counts the same weights."
             if model.rows == first.rows and model.response != first.response:
                 remedy = "Give them one response; for a logarithm, use family='lognormal'."
             raise DataError(
@@ -65,6 +65,13 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
     table["delta"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta"] / 2)
     return table.assign(weight=support / support.sum())
+
+
+def _outcomes(fit: Fitted) -> np.ndarray:
+    """In order, each with how often it counts. A continuous one counts once, whatever its weight."""
+    records = fit._records
+    times = records.repeats * (records.precision if records.family.is_discrete else 1.0)
+    return np.sort(records.y + 1j * times)
 
 
 def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:

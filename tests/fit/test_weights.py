@@ -81,6 +81,16 @@ def test_counts_that_are_not_whole_say_what_is_assumed():
         ipm.fit_rate("p ~ 1", {"p": [0.33, 0.5], "n": [3, 4]}, "binomial", weights="n")
 
 
+def test_counts_with_other_weights_are_other_outcomes():
+    fits = [ipm.fit_rate("seeds ~ z", DATA, "poisson", weights=x) for x in (None, "w")]
+    with pytest.raises(DataError, match="the same weights"):
+        ipm.compare(fits)
+    assert (
+        len(ipm.compare([ipm.fit_transition("grown ~ z", DATA, weights=x) for x in (None, "w")]))
+        == 2
+    )
+
+
 def test_a_transition_says_when_no_row_has_the_weight_of_its_sd():
     with pytest.warns(InputWarning, match="divide them by their mean"):
         heavy = ipm.fit_transition("grown ~ z", DATA, weights=[4] * len(DATA))

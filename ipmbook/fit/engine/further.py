@@ -54,7 +54,7 @@ class Further:
     def start(self, guess: Likelihood) -> np.ndarray:
         x = 0.5 * self.is_variance
         if self.width:
-            x[0] = np.log(guess.sd) - np.mean(self._regressors.offset)
+            x[0] = np.mean(np.log(guess.sd) - self._regressors.offset)
         if shape := self.family.shape:
             (low, high), working = shape.working, shape.to_working(guess.shape)
             root = np.sqrt((working - low) / (1 if np.isinf(high) else high - low))

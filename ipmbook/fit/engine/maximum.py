@@ -1,7 +1,7 @@
-"""Minimises the criterion, and reads off the estimates and their errors."""
+"""Takes a fit from its start to its estimates and their errors."""
 
 import dataclasses
-import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,18 @@ from scipy.linalg import block_diag
 
 from ipmbook._checks import one_of
 from ipmbook.errors import ConvergenceError, ModelError
-from ipmbook.fit.engine.descent import descend
+from ipmbook.fit.engine import search
 from ipmbook.fit.engine.laplace import FIRST_SD, Laplace, Mode
-from ipmbook.fit.engine.layout import Layout
+from ipmbook.fit.engine.likelihood import Likelihood
 from ipmbook.fit.engine.separation import firth, refuse_separation
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
 from ipmbook.formula.grammar import FITTED
+from ipmbook.linalg.cholesky import Factorised
 from ipmbook.linalg.whitening import square_root
 from ipmbook.model.predictor import RandomEffect
 
-_BOUND = 10.0  # A standard deviation 10,000 times the noise: only an exact fit gets there.
 _MOST_ROUNDS = 50
 
 
@@ -36,206 +36,159 @@ def estimate(records: Records, method: str | None) -> Estimates:
     if method == "firth":
         return firth(records, regressors)
     if not (records.spread and FITTED in records.spread.variables):
-        return _fit(records, regressors, method)
-    estimates = _fit(dataclasses.replace(records, spread=None), regressors, method)
-    eta, noise = (
-        estimates.eta,
-        np.std(family.eta(family.first_mean(records.y))[None] - estimates.eta),
-    )
+        return _Fit(records, regressors, method).estimates()
+    estimates = _Fit(dataclasses.replace(records, spread=None), regressors, method).estimates()
     for _ in range(_MOST_ROUNDS):
-        estimates = _fit(records.with_mean(family.mean(eta, estimates.shape)), regressors, method)
-        if ((estimates.eta - eta) ** 2).sum() < 1e-5 * noise**2:
+        eta, shape = estimates.eta, estimates.shape
+        estimates = _Fit(records.with_mean(family.mean(eta, shape)), regressors, method).estimates()
+        information = Likelihood(records, estimates.sd, shape).information(eta)
+        if information @ (estimates.eta - eta) ** 2 < 1e-5:
             return estimates
-        eta = estimates.eta
     raise ConvergenceError(
         f"The mean of {records.text!r} and an sd that follows it did not settle. Give the sd fewer "
         "terms, or make it follow a variable, as in sd='z'."
     )
 
 
-def _first_mode(criterion: Laplace, regressors: Regressors) -> Mode:
-    records = criterion.records
-    try:
-        mode = criterion.mode(criterion.start)
-    except ConvergenceError:
-        refuse_separation(records, regressors, None)
-        raise
-    refuse_separation(records, regressors, mode.eta)
-    return mode
-
-
-def _fit(records: Records, regressors: Regressors, method: str | None) -> Estimates:
-    family, rows, flats = records.family, len(records.y), regressors.flat.shape[1]
-    has_smooths = any(x.smooths for x in (records.formula, records.spread) if x)
-    is_plain = not has_smooths and not records.formula.random
-    is_least_squares = family.is_quadratic and not records.spread
-    if is_plain:
-        method = "REML" if is_least_squares and method != "ML" else "ML"
-    method = method or ("REML" if has_smooths or family.is_quadratic else "ML")
-    integrates = method == "REML" or len(regressors.components) > 1
-    criterion = Laplace(records, regressors, integrates)
-    layout, further, outer = criterion.layout, criterion.further, criterion.start
-    mode, own = _first_mode(criterion, regressors), len(layout.is_sd) + np.arange(further.size)
-    if family.is_quadratic:  # The best sd for the other parameters has a closed form.
-        records.require_scatter(records.y - family.mean(mode.eta))
-        total = mode.squares + (mode.b[~layout.is_flat] ** 2).sum()
-        outer[own[0]] += np.log(total / (rows - flats * (method == "REML"))) / 2
-        mode = criterion.mode(outer)
-    # Roughly the expected information, which grows with each coefficient's share of freedom.
-    shares = layout.totals((1 - mode.inverse[1]) ** 2) if layout.is_sd.size else np.zeros(0)
-    curvature = np.append(0.5 + 2 * shares / np.tanh(FIRST_SD) ** 2, further.curvature)
-    free = np.concatenate([x[np.broadcast_to(c.is_flat, x.shape)] for c, x in _placed(layout)])
-    if is_outer := integrates and method == "ML":
-        # Scaled by their standard errors, the fixed effects are as easy to find as the rest.
-        origin, units = mode.coefficients[free], _root(mode.system, free) * np.sqrt(rows) / 3
-        criterion.offset = regressors.offset + regressors.flat @ origin
-        criterion.fixed = regressors.flat @ units
-        outer, curvature = (
-            np.append(outer, np.zeros(flats)),
-            np.append(curvature, [rows / 9] * flats),
-        )
-
-    if outer.size:
-        outer = _snap_to_zero(criterion, _minimise(criterion, outer, curvature))
-    if is_least_squares:
-        covariance, moves = np.zeros((len(outer),) * 2), np.zeros((layout.size, len(outer)))
-    else:
-        outer, covariance, moves = _errors(criterion, outer, curvature, is_plain)
-    joint = best = criterion.mode(outer) if outer.size else mode
-    (parameters, x, shift), coefficients = criterion.split(outer), best.coefficients
-    log_likelihood = -criterion.value(outer, best)
-    if is_outer:
-        coefficients[free] = origin + units @ shift
-        criterion.offset, criterion.fixed = regressors.offset, None
-        joint = criterion.mode(np.append(parameters, x))
-    elif integrates:  # Undo the scaling of the flat columns, to give the figure that lme4 reports.
-        log_likelihood += np.linalg.slogdet(layout.components[0].transform)[1]
-        log_likelihood += np.log(2 * np.pi) * flats / 2
-    edf = float(flats if is_plain else joint.edf)
-    if is_least_squares:
-        covariance[own, own] = 0.5 / (rows - edf * integrates)
-
-    fixed, own = layout.places[0][0], own[~further.is_variance]
-    of_further = square_root(covariance[np.ix_(own, own)])
-    is_profiled = is_plain and further.size and not family.is_quadratic
-    of_fixed = _root(joint.newton if is_profiled else joint.system, fixed)
-    if is_outer and not family.is_quadratic:
-        last = len(outer) - flats
-        of_fixed = square_root(
-            (units @ covariance[last:, last:] @ units.T)[: len(fixed), : len(fixed)]
-        )
-    back = layout.components[0].transform
-    root = block_diag(back @ of_fixed, further.slopes(x) @ of_further)
-    if is_profiled:  # The coefficients move with the sd and the shape.
-        root[: len(fixed), len(fixed) :] = back @ moves[np.ix_(fixed, own)] @ of_further
-    coef, mean = regressors.fitted([coefficients[places] for places in layout.places])
-    log_sd, spread, spread_edf = further.spread(x)
-    label = method if is_plain or family.is_quadratic else f"{method} (Laplace)"
-    return Estimates(
-        "least squares" if is_plain and method == "REML" else label,
-        mean,
-        coef,
-        root,
-        best.eta,
-        edf,
-        spread,
-        log_sd,
-        spread_edf,
-        best.rows.sd,
-        best.rows.shape,
-        layout.loadings(joint.factors, joint.system.root()) if len(layout.components) > 1 else None,
-        tuple(_effect_covariances(layout, parameters, best.scale)),
-        None if is_plain else float(log_likelihood),
-        tuple(_loose_levels(layout, joint)),
-    )
-
-
-def _placed(layout: Layout) -> Any:
-    return zip(layout.components, layout.places, strict=True)
-
-
-def _root(system: Any, places: np.ndarray) -> np.ndarray:
+def _root(system: Factorised, places: np.ndarray) -> np.ndarray:
     """Of the covariance of some flat coefficients."""
     units = (np.eye(1, len(system.d), place)[0] for place in places)
     covariance = np.reshape([system.solve(unit)[places] for unit in units], (len(places),) * 2)
     return square_root(covariance)
 
 
-def _minimise(criterion: Laplace, outer: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    is_sd = np.pad(criterion.layout.is_sd, (0, len(outer) - len(criterion.layout.is_sd)))
-    for _ in range(5):
-        found = descend(criterion, outer, curvature)
-        if found is None or np.abs(criterion.split(found)[0]).max(initial=0) > _BOUND:
-            break
-        # A variance of zero is always a stationary point, so check that it is a minimum.
-        if (falls := is_sd & (np.abs(found) < 1e-3)).any():
-            falls &= criterion(np.where(falls, 1e-3, found))[1] < -1e-3
-        if not falls.any():
-            return found
-        outer = np.where(falls, 0.05, found)
-    raise criterion.failure()
+class _Fit:
+    def __init__(self, records: Records, regressors: Regressors, method: str | None) -> None:
+        self._records, self._regressors, family = records, regressors, records.family
+        has_smooths = any(x.smooths for x in (records.formula, records.spread) if x)
+        self._is_plain = not has_smooths and not records.formula.random
+        if self._is_plain:  # For least squares, REML is what divides by the degrees of freedom.
+            is_restricted = family.is_quadratic and not records.spread and method != "ML"
+            method = "REML" if is_restricted else "ML"
+        self._method = method or ("REML" if has_smooths or family.is_quadratic else "ML")
+        self._integrates = self._method == "REML" or len(regressors.components) > 1
+        self._criterion = criterion = Laplace(records, regressors, self._integrates)
+        self._layout, self._further = layout, further = criterion.layout, criterion.further
+        self._of_further = len(layout.is_sd) + np.flatnonzero(~further.is_variance)
+        each = zip(layout.components, layout.places, strict=True)
+        self._flat = np.concatenate([x[np.broadcast_to(c.is_flat, x.shape)] for c, x in each])
 
+        self._outer, self._best = self._start()
+        guess = self._curvature()
+        if self._integrates and self._method == "ML":
+            guess = np.append(guess, self._take_out_fixed_effects())
+        self._covariance = np.zeros((len(guess), len(guess)))
+        if guess.size:
+            self._outer = search.minimise(criterion, self._outer, guess)
+            if family.shape and not family.is_discrete and self._integrates:
+                self._outer = search.with_best_shape(criterion, self._outer, guess)
+            if not criterion.is_least_squares:
+                found = search.errors(criterion, self._outer, guess, self._is_plain)
+                self._outer, self._covariance, self._moves = found
+            self._best = criterion.mode(self._outer)
 
-def _snap_to_zero(criterion: Laplace, outer: np.ndarray) -> np.ndarray:
-    """Set to exactly zero the parameters of random effects that are no worse there."""
+    def _start(self) -> tuple[np.ndarray, Mode]:
+        records, outer = self._records, self._criterion.start.copy()
+        try:
+            mode = self._criterion.mode(outer)
+        except ConvergenceError:
+            refuse_separation(records, self._regressors, None)
+            raise
+        refuse_separation(records, self._regressors, mode.eta)
+        if not records.family.is_quadratic:
+            return outer, mode
+        records.require_scatter(records.y - records.family.mean(mode.eta))
+        # The best sd for the other parameters has a closed form.
+        freedom = len(records.y) - len(self._flat) * (self._method == "REML")
+        outer[self._of_further[0]] += np.log((mode.squares + mode.b**2 @ mode.prior) / freedom) / 2
+        return outer, self._criterion.mode(outer)
 
-    def value(point: np.ndarray) -> float:
-        return criterion.value(point, criterion.mode(point))
+    def _curvature(self) -> np.ndarray:
+        """Roughly the expected information, which grows with each coefficient's edf."""
+        if not self._layout.is_sd.size:
+            return self._further.curvature
+        shares = self._layout.totals((1 - self._best.inverse[1]) ** 2)
+        return np.append(0.5 + 2 * shares / np.tanh(FIRST_SD) ** 2, self._further.curvature)
 
-    layout, least = criterion.layout, functools.cache(functools.partial(value, outer))
-    for c, own in zip(layout.components, layout.parameters, strict=True):
-        for i in range(own.start, own.stop) if isinstance(c.source, RandomEffect) else ():
-            trial = np.where(np.arange(len(outer)) == i, 0, outer)
-            if abs(outer[i]) < 0.05 and value(trial) <= least() + 1e-6:
-                outer = trial
-    return outer
+    def _take_out_fixed_effects(self) -> np.ndarray:
+        """Make them outer parameters, scaled by their errors; and give their curvature."""
+        stretch, columns = np.sqrt(len(self._records.y)) / 3, self._regressors.flat
+        self._origin = self._best.coefficients[self._flat]
+        self._units = stretch * _root(self._best.system, self._flat)
+        self._criterion.offset = self._regressors.offset + columns @ self._origin
+        self._criterion.fixed = columns @ self._units
+        self._outer = np.append(self._outer, np.zeros(len(self._flat)))
+        return np.full(len(self._flat), stretch**2)
 
+    def _marginal_log_likelihood(self) -> float:
+        value = -self._criterion.value(self._outer, self._best)
+        if self._method == "REML":  # Undo the scaling of the flat columns, to give lme4's figure.
+            value += np.linalg.slogdet(self._layout.components[0].transform)[1]
+            value += np.log(2 * np.pi) * len(self._flat) / 2
+        return float(value)
 
-def _errors(
-    criterion: Laplace, outer: np.ndarray, guess: np.ndarray, is_plain: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The minimum, the inverse of the curvature there, and the slopes of the mode's coefficients.
+    def _root(self, joint: Mode, edf: float) -> np.ndarray:
+        """Of the covariance of the fixed terms' coefficients, the sd's and the shape."""
+        family, own, fixed = self._records.family, self._of_further, self._layout.places[0][0]
+        of_further, width = square_root(self._covariance[np.ix_(own, own)]), len(fixed)
+        if self._criterion.is_least_squares:
+            of_further = np.eye(1) / np.sqrt(2 * (len(self._records.y) - edf * self._integrates))
+        shared = np.zeros((width, len(own)))
+        if family.is_quadratic or self._method == "REML" or not self._outer.size:
+            of_fixed = _root(joint.system, fixed)
+        elif self._integrates:
+            first, units = len(self._criterion.start), self._units[:width]
+            of_fixed = square_root(units @ self._covariance[first:, first:] @ units.T)
+        else:  # The coefficients were profiled out, and move with the sd and the shape.
+            of_fixed, shared = _root(joint.newton, fixed), self._moves[np.ix_(fixed, own)]
+        back, x = self._layout.components[0].transform, self._criterion.split(self._outer)[1]
+        root = block_diag(back @ of_fixed, self._further.slopes(x) @ of_further)
+        root[:width, width:] = back @ shared @ of_further
+        return np.asarray(root)
 
-    They come from differences of the exact gradient. The sd's smoothness is taken as known.
-    """
-    count, further = len(criterion.layout.is_sd), criterion.further
-    is_free = np.ones(len(outer), bool)
-    is_free[:count] = (outer[:count] != 0) & bool(further.size or criterion.fixed is not None)
-    is_free[count : count + further.size] = ~further.is_variance
-    scales = np.where(np.arange(len(outer)) < count, 1, guess**-0.5)[is_free]
-    curvature, moves = [], np.zeros((criterion.layout.size, len(outer)))
-    for i in np.flatnonzero(is_free).tolist():
-        h = min(1e-3, 0.02 * guess[i] ** -0.5) * np.eye(1, len(outer), i)[0]
-        up, down = ((point, criterion.mode(point)) for point in (outer + h, outer - h))
-        curvature.append(
-            (criterion.gradient(*up) - criterion.gradient(*down))[is_free] / (2 * h[i])
+    def _effect_covariances(self, parameters: np.ndarray) -> Iterator[np.ndarray]:
+        for c, own in zip(self._layout.components, self._layout.parameters, strict=True):
+            if isinstance(c.source, RandomEffect):
+                root = self._best.scale * c.transform @ c.prior.entries(np.sinh(parameters[own]))[0]
+                yield root @ root.T
+
+    def _loose_levels(self, joint: Mode) -> Iterator[tuple[str, Any]]:
+        """Of a curve of type I: those whose slope keeps over a tenth of its prior's variance."""
+        for c, places in zip(self._layout.components, self._layout.places, strict=True):
+            if c.grouping and c.prior.constant.any() and not c.is_flat.any():
+                for i in np.flatnonzero(joint.inverse[1][places[:, 1]] > 0.1):
+                    yield c.grouping.name, c.grouping.levels[i]
+
+    def estimates(self) -> Estimates:
+        criterion, layout, best = self._criterion, self._layout, self._best
+        (parameters, x, shift), joint = criterion.split(self._outer), best
+        coefficients, method = best.coefficients, self._method
+        if criterion.fixed is not None:  # The errors of the levels need the fixed effects inside.
+            coefficients[self._flat] = self._origin + self._units @ shift
+            criterion.offset, criterion.fixed = self._regressors.offset, None
+            joint = criterion.mode(np.append(parameters, x))
+        coef, mean = self._regressors.fitted([coefficients[places] for places in layout.places])
+        log_sd, spread, spread_edf = self._further.spread(x)
+        edf = float(len(self._flat) if self._is_plain else joint.edf)
+        if self._is_plain:
+            method = "least squares" if method == "REML" else method
+        elif not self._records.family.is_quadratic:
+            method += " (Laplace)"
+        has_levels = len(layout.components) > 1
+        return Estimates(
+            method,
+            mean,
+            coef,
+            self._root(joint, edf),
+            best.eta,
+            edf,
+            spread,
+            log_sd,
+            spread_edf,
+            best.rows.sd,
+            best.rows.shape,
+            layout.loadings(joint.factors, joint.system.root()) if has_levels else None,
+            tuple(self._effect_covariances(parameters)),
+            None if self._is_plain else self._marginal_log_likelihood(),
+            tuple(self._loose_levels(joint)),
         )
-        moves[:, i] = (up[1].coefficients - down[1].coefficients) / (2 * h[i])
-    scaled = np.reshape(curvature, (len(scales),) * 2) * np.outer(scales, scales)
-    roots, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
-    if is_plain and not (roots > 0).all():
-        raise criterion.failure()
-    # A singular covariance can be factored in many ways, which leaves directions with no curvature.
-    is_curved, covariance = roots > (0 if is_plain else 1e-5), np.zeros((len(outer),) * 2)
-    vectors = vectors[:, is_curved] * scales[:, None]
-    covariance[np.ix_(is_free, is_free)] = vectors / roots[is_curved] @ vectors.T
-    if is_plain and outer.size:  # One step of Newton's gives the last digits.
-        value, slope = criterion(outer)
-        polished = outer - covariance @ slope
-        outer = polished if criterion(polished)[0] <= value + 1e-9 else outer
-    return outer, covariance, moves
-
-
-def _effect_covariances(layout: Layout, parameters: np.ndarray, scale: float) -> Any:
-    for c, own in zip(layout.components, layout.parameters, strict=True):
-        if isinstance(c.source, RandomEffect):
-            root = scale * c.transform @ c.prior.entries(np.sinh(parameters[own]))[0]
-            yield root @ root.T
-
-
-def _loose_levels(layout: Layout, mode: Mode) -> Any:
-    """Of a curve of type I: those whose slope keeps over a tenth of its prior's variance."""
-    for c, places in _placed(layout):
-        if c.grouping and c.prior.constant.any() and not c.is_flat.any():
-            is_loose = mode.inverse[1][places[:, 1]] > 0.1
-            yield from ((c.grouping.name, x) for x in np.array(c.grouping.levels, object)[is_loose])
