@@ -42,6 +42,9 @@ class Family(ABC):
     linked = ""  # said after a rate's name, if the link is not of the rate itself
     is_discrete = False
     is_binary = False
+    # Laplace's method takes the curvature that each outcome has. Set this if that can be far
+    # below zero, and its expectation must stand in.
+    uses_expected_curvature = False
     gives_mean = True  # If `mean` is some other centre, it cannot be a rate.
     _is_canonical = _is_quadratic = False  # under its first link
 

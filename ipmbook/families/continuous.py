@@ -96,6 +96,7 @@ class StudentT(Continuous):
     """`sd` is the scale, which stays finite when the variance does not, and stands in for it."""
 
     name, shape = "student_t", Shape("df", 1.0, np.inf, (0.001, 0.99), 1 / 0.15)
+    uses_expected_curvature = True  # An outlier's own is negative.
     variance = Normal.variance
 
     def log_density(self, y: Array, eta: Array, sd: Array, shape: Array = None) -> Array:

@@ -28,6 +28,10 @@ def _log(x: Array) -> Array:
     return namespace(x).log(x)
 
 
+def _square(x: Array) -> Array:
+    return namespace(x).where(x < 0, np.nan, x * x)  # No mean has a negative root.
+
+
 def _expit(x: Array) -> Array:
     return special(x).expit(x)
 
@@ -67,6 +71,6 @@ _ALL = [
         (lambda x: _hazard(x) + _log(_happens(x)), lambda x: _hazard(x) / _happens(x)),
     ),
     Link("inverse", lambda x: 1 / x, lambda x: 1 / x, lambda x: -1 / (x * x), has_units=True),
-    Link("sqrt", lambda x: namespace(x).sqrt(x), lambda x: x * x, lambda x: 2 * x, has_units=True),
+    Link("sqrt", lambda x: namespace(x).sqrt(x), _square, lambda x: 2 * x, has_units=True),
 ]
 LINKS = {link.name: link for link in _ALL}

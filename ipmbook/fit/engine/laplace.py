@@ -9,9 +9,10 @@ at the mode :math:`\hat b`. For a normal response it is exact. REML integrates t
 too, as coefficients with a flat prior; ML keeps them in the offset :math:`o` and optimises them.
 With nothing to integrate there is no determinant, and :math:`V` is a profile likelihood.
 
-:math:`W` is the expected information, as in lme4, since the observed information of a t or beta
-outcome can be negative. The mode, and how it moves, follow the observed one. The gradient follows
-the mode and the weights as they move (Wood 2011), for the cost of one more solve.
+:math:`W` is the observed information, as in glmmTMB and mgcv. lme4 takes the expected one, which is
+the same under a canonical link, and otherwise biases the fit where groups are small. Only a family
+whose curvature is far from steady, like the t, takes that here. The gradient follows the mode and
+the weights as they move (Wood 2011), for the cost of one more solve.
 """
 
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ import numpy as np
 from ipmbook.errors import ConvergenceError
 from ipmbook.fit.engine.further import Further
 from ipmbook.fit.engine.layout import Matrices
-from ipmbook.fit.engine.likelihood import Likelihood, first_guess
+from ipmbook.fit.engine.likelihood import Likelihood, first_guess, slope_of
 from ipmbook.fit.engine.system import System
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
@@ -160,15 +161,19 @@ class Laplace:
                 step = step / 2
             b, loss = b + step, lower
             cross = layout.cross_products(weights := rows.observed(eta, scale))
-            if (newton := layout.factorise(cross, factors, prior)) is None:
-                newton = factorised(rows.information(eta))[1]  # which is positive definite
+            observed = layout.factorise(cross, factors, prior)
+            newton = observed or factorised(rows.information(eta))[1]  # which cannot fail
             step = newton.solve(slope := pulled(rows.score(eta)) - prior * b)
             before, promised = promised, step @ slope
             # With no outer search to follow, it takes one more step, for the last digits.
             if promised < 1e-12 and (self._integrates or before < 1e-12):
                 self._eta, system = eta, newton
-                if not family.is_canonical:
+                # A plain fit has the errors that R's glm gives, from the expected information.
+                is_expected = family.uses_expected_curvature or not self._integrates
+                if is_expected and not family.is_canonical:
                     cross, system = factorised(weights := rows.information(eta))
+                elif observed is None:
+                    break
                 return Mode(
                     layout,
                     rows,
@@ -199,7 +204,11 @@ class Laplace:
         left, right = -pulled[:, None], mode.b[:, None]
         if not self.records.family.is_quadratic:
             # log|H| changes with the weights, which follow eta, which follows the mode.
-            pull = mode.variances * rows.bend(eta, mode.scale) / 2
+            pull = (
+                mode.variances
+                * slope_of(lambda x: rows.weights(x, mode.scale), eta, mode.scale)
+                / 2
+            )
             adjoint = mode.newton.solve(layout.times(factors, layout.rdot(pull), transposed=True))
             moved = layout.dot(layout.times(factors, adjoint))
             by_eta = by_eta + pull - rows.observed(eta, mode.scale) * moved
@@ -212,7 +221,9 @@ class Laplace:
 
         def by_row(rows: Likelihood) -> Array:
             return (
-                mode.variances * rows.information(eta) / 2 + moved * rows.score(eta) - rows.log(eta)
+                mode.variances * rows.weights(eta, mode.scale) / 2
+                + moved * rows.score(eta)
+                - rows.log(eta)
             )
 
         if self.is_least_squares:  # The same in closed form, which needs no row's variance.

@@ -1,5 +1,6 @@
 """The log likelihood of each row, and its derivatives by the linear predictor."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -41,12 +42,18 @@ class Likelihood(NamedTuple):
         """The curvature itself. `unit` is a change in `eta` that matters."""
         if self.records.family.is_canonical:
             return self.information(eta)
-        return (self.score(eta - STEP * unit) - self.score(eta + STEP * unit)) / (2 * STEP * unit)
+        return -slope_of(self.score, eta, unit)
 
-    def bend(self, eta: Array, unit: float) -> np.ndarray:
-        """The derivative of `information`."""
-        up, down = (self.information(eta + h * unit) for h in (STEP, -STEP))
-        return (up - down) / (2 * STEP * unit)
+    def weights(self, eta: Array, unit: float) -> np.ndarray:
+        """The curvature that the family gives to Laplace's method."""
+        if self.records.family.uses_expected_curvature:
+            return self.information(eta)
+        return self.observed(eta, unit)
+
+
+def slope_of(function: Callable[[Array], Array], eta: Array, unit: float = 1.0) -> np.ndarray:
+    h = 10 * STEP * unit
+    return np.asarray(function(eta + h) - function(eta - h)) / (2 * h)
 
 
 def first_guess(records: Records, flat: np.ndarray, offset: Array) -> tuple[np.ndarray, Likelihood]:

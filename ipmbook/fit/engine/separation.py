@@ -8,7 +8,7 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ConvergenceError, ModelError, SeparationError
-from ipmbook.fit.engine.likelihood import first_guess
+from ipmbook.fit.engine.likelihood import first_guess, slope_of
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
@@ -71,7 +71,7 @@ def firth(records: Records, regressors: Regressors) -> Estimates:
         weights = rows.information(eta := regressors.offset + Q @ coef)
         covariance = np.linalg.inv(Q.T @ (weights[:, None] * Q))
         variances = ((Q @ covariance) * Q).sum(1)
-        score = Q.T @ (rows.score(eta) + variances * rows.bend(eta, 1.0) / 2)
+        score = Q.T @ (rows.score(eta) + variances * slope_of(rows.information, eta) / 2)
         step = np.linalg.solve(Q.T @ (((1 + weights * variances) * weights)[:, None] * Q), score)
         if step @ score < 1e-17:
             root, label = back @ square_root(covariance), "Firth's penalised likelihood"

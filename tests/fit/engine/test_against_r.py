@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.families import family_named
 from tests.fit.engine import regressions
 
 ANSWERS = Path(__file__).parents[2] / "reference" / "regressions.jsonl"
@@ -96,9 +95,6 @@ def allowed(case):
         # mgcv's own fit moves by 0.16 to 0.33 standard errors, and its edf by a fifth, when the
         # rows are shuffled. See test_what_separates_us_from_mgcv_is_a_rotation.
         most |= {"curve in se": 0.4, "band": 0.15, "edf": 0.25}
-    link = (case.options or {}).get("link")
-    if case.function == "glmmTMB" and not family_named(case.family, link).is_canonical:
-        most["log likelihood"] = 0.3  # Its determinant has the observed information.
     return most
 
 

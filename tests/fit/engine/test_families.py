@@ -126,3 +126,18 @@ def test_outcomes_that_a_family_cannot_have_are_refused():
         fit("lognormal", "y ~ 1", {"y": [0.0, 0.5, 1.0]})
     with pytest.raises(SeparationError):
         fit("negative_binomial", "y ~ x", {"x": [0, 0, 0, 1, 1, 1], "y": [0, 0, 0, 1, 9, 2]})
+
+
+def test_small_groups_do_not_bias_a_gamma_beside_quadrature():
+    rng, who = np.random.default_rng(1), np.repeat(np.arange(500), 3)
+    y = rng.gamma(2, np.exp(0.3 + rng.normal(0, 0.6, 500)[who]) / 2)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+
+    def loss(p):
+        each = stats.gamma.pdf(
+            y[:, None], p[1] ** -2, scale=np.exp(p[0] + p[2] * nodes) * p[1] ** 2
+        )
+        return -np.log(each.reshape(500, 3, -1).prod(1) @ weights).sum()
+
+    ours = fit("gamma", "y ~ (1 | id)", {"y": y, "id": who}).parameters
+    assert_allclose(ours, optimize.minimize(loss, ours).x, atol=0.01)
