@@ -94,9 +94,10 @@ class Report(Frozen):
         As from `IPM.evicted`.
     extrapolation : DataFrame
         For each fitted rate and variable, the ``lowest`` and ``highest`` value in its data; the
-        shares of the stable population ``below`` and ``above`` those; and the share of them that
-        is ``held`` by ``clamp=``. They are shares of those to whom the rate applies: of the
-        flowering plants, for a number of flowers.
+        shares of the stable population ``below`` and ``above`` those; the share that is ``held``
+        there by ``clamp=``; and the share of reproductive value that is there and not held,
+        ``at_stake``. They are shares of those to whom the rate applies: of the flowering plants,
+        for a number of flowers.
     convergence : DataFrame
         The ``growth_rate``, and its ``change``, with other numbers of bins and wider limits.
     """
@@ -171,9 +172,10 @@ def _mesh_problems(table: pd.DataFrame, tolerance: float) -> Iterator[str]:
 
 def _extrapolation_problems(table: pd.DataFrame) -> Iterator[str]:
     for (rate, variable), row in table.iterrows():
-        if (share := row.below + row.above - row.held) > _MOST_BEYOND:
+        if max(share := row.below + row.above - row.held, row.at_stake) > _MOST_BEYOND:
             yield (
-                f"{rate!r} is extrapolated for {share:.0%} of the stable population: they are "
+                f"{rate!r} is extrapolated for {share:.0%} of the stable population, with "
+                f"{row.at_stake:.0%} of its reproductive value: they are "
                 f"{'below' if row.below > row.above else 'above'} its data, in which {variable!r} "
                 f"runs from {row.lowest:.4g} to {row.highest:.4g}. See whether lambda changes if "
                 "it is held constant there, with clamp=True."

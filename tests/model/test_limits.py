@@ -69,6 +69,22 @@ def test_a_count_is_not_extrapolated_for_those_who_never_breed():
     assert shares[0] > 0.3 and shares[1] == 0
 
 
+def test_a_few_giants_with_most_of_the_reproductive_value_are_reported():
+    rng = np.random.default_rng(1)
+    z = rng.uniform(0, 3, 2000)
+    seeds = ipm.fit_rate("n ~ I(z^3)", {"z": z, "n": rng.poisson(np.exp(z**3 / 8))}, "poisson")
+    growth, born = ipm.Transition("g", "z", [1, 0.6], 0.4), ipm.Transition("c", "1", [1], 0.25)
+    report = ipm.diagnose(ipm.IPM(ipm.Trait("z", 0, 5.5), 0.6 * growth, 0.2 * seeds * born), seed=1)
+    row = report.extrapolation.loc["n", "z"]
+    assert row.above < 0.01 and row.at_stake > 0.1
+    assert any("'n' is extrapolated" in problem for problem in report.problems)
+
+
+def test_a_square_root_that_turns_negative_is_refused():
+    with pytest.raises(ModelError, match="is NaN at z = -2"):
+        ipm.Rate("f", "z", "poisson", [1, 1], link="sqrt").predict({"z": -2})
+
+
 def test_bad_limits_name_the_cause():
     for clamp, message in [("sex", "as numbers are 'z'"), ({"z": (3, 1)}, "a higher limit")]:
         with pytest.raises(ModelError, match=message):

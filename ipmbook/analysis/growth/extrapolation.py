@@ -8,7 +8,7 @@ from ipmbook.model.expression import Term, rates_in, weight
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 
-_COLUMNS = ["rate", "variable", "lowest", "highest", "below", "above", "held"]
+_COLUMNS = ["rate", "variable", "lowest", "highest", "below", "above", "held", "at_stake"]
 
 
 def _subject_to(model: IPM, stage: int, prefix: str) -> np.ndarray:
@@ -34,11 +34,13 @@ def _subject_to(model: IPM, stage: int, prefix: str) -> np.ndarray:
 def extrapolation(model: IPM) -> pd.DataFrame:
     """For each fitted rate and variable: its data's range, and the shares of individuals beyond.
 
-    ``held`` is the share that is beyond it, and also where the rate is clamped.
+    ``held`` is the share that is beyond it, and also where the rate is clamped. ``at_stake`` is the
+    share of reproductive value that is beyond it and not held: a few giants may have most of it.
     """
     core, sums = core_of(model), dict[tuple[str, str, float, float], np.ndarray]()
     cycle = core.cycle
-    grids = cycle.space.split(core.kernels.perron.right[None])
+    perron = core.kernels.perron
+    grids, values = (cycle.space.split(x[None]) for x in (perron.right, perron.left))
     for stage, name in cycle.keys:
         part = cycle.parts[name]
         variables = cycle.variables(stage, core.environment({})) | dict(part.held)
@@ -46,10 +48,11 @@ def extrapolation(model: IPM) -> pd.DataFrame:
             x, (least, most) = variables[variable], part.clamp.get(variable, (-np.inf, np.inf))
             is_held = ((x < low) & (x < least)) | ((x > high) & (x > most))
             numbers = grids[stage] * _subject_to(model, stage, part.prefix)
-            counts = np.array(
-                [(numbers * share).sum() for share in (1, x < low, x > high, is_held)]
-            )
+            is_guessed, worth = ((x < low) | (x > high)) & ~is_held, numbers * values[stage]
+            counts = [(numbers * share).sum() for share in (1, x < low, x > high, is_held)]
             key = part.prefix, variable, low, high
-            sums[key] = sums.get(key, 0) + counts
-    rows = [(*key, *counts[1:] / (counts[0] or 1)) for key, counts in sums.items()]
+            sums[key] = sums.get(key, 0) + np.array(
+                [*counts, worth.sum(), (worth * is_guessed).sum()]
+            )
+    rows = [(*key, *x[1:4] / (x[0] or 1), x[5] / (x[4] or 1)) for key, x in sums.items()]
     return pd.DataFrame(rows, columns=_COLUMNS).set_index(_COLUMNS[:2])
