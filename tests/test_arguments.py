@@ -104,8 +104,8 @@ def counted(table=None, trait=None, **options):
         spec = specify(None, {"f": ("~ 1", "poisson")}, {}, counts=counts)
         built = Builder(spec, (), (), Priors(None), model)
         cost = jax.jit(built.joint.log_posterior)(free := np.zeros(built.joint.size))
-        first = built.joint.unpack(free)[0].get("initial.N", 0)
-    return float(cost), float(first), built.notes
+        first = [x for key, x in built.joint.unpack(free)[0].items() if "initial.N" in key]
+    return round(float(cost), 9), np.round(first, 9).tolist(), built.notes
 
 
 def saved(**options):

@@ -53,7 +53,9 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
         is_same = np.array_equal(_outcomes(model), _outcomes(first))
         if not is_same or model._records.family.is_discrete != first._records.family.is_discrete:
             remedy = "Drop rows with missing values first, and give counts the same weights."
-            if model.rows == first.rows and model.response != first.response:
+            if is_same:
+                remedy = "One has a density, and the other a probability."
+            elif model.rows == first.rows and model.response != first.response:
                 remedy = "Give them one response; for a logarithm, use family='lognormal'."
             raise DataError(
                 f"{label!r} ({model.rows} rows, {model.family}) and {labels[0]!r} ({first.rows} "
@@ -68,7 +70,7 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
 
 
 def _outcomes(fit: Fitted) -> np.ndarray:
-    """In order, each with how often it counts. A continuous one counts once, whatever its weight."""
+    """In order, with how often each counts. A continuous one counts once, whatever its weight."""
     records = fit._records
     times = records.repeats * (records.precision if records.family.is_discrete else 1.0)
     return np.sort(records.y + 1j * times)

@@ -170,15 +170,12 @@ class Fitted(Part):
         If the model is right they are standard normal, whatever the family. A discrete outcome is
         put at random within its own share of the distribution.
         """
-        y, estimates = self._records.y, self._estimates
-        fitted = estimates.eta, self._rows.row_sd, estimates.shape
-        tails = np.array(self._definition.family.tails(y, *fitted))
-        if self._definition.family.is_discrete:
+        y, family, rows = self._records.y, self._records.family, self._rows
+        fitted = self._estimates.eta, rows.row_sd, rows.shape
+        tails = np.array(family.tails(y, *fitted))
+        if family.is_discrete:
             share = np.random.default_rng(seed).random(len(y))
-            tails += share * (
-                np.array(self._definition.family.tails(y - 1 / self._records.precision, *fitted))
-                - tails
-            )
+            tails += share * (np.array(family.tails(y - rows.row_sd**2, *fitted)) - tails)
         below, above = scipy.special.ndtri(tails.clip(1e-300, 0.5))
         return pd.Series(below - above, self._records.index, name="residual")
 
@@ -267,6 +264,11 @@ class Fitted(Part):
         lines.append(
             f"edf {self.edf:.4g}, log likelihood {self.log_likelihood:.1f}, AIC {self.aic:.1f}"
         )
+        if estimates.mean.effects:
+            marginal = self.marginal_log_likelihood
+            lines.append(
+                f"Those take the random effects as given. Marginal log likelihood {marginal:.1f}"
+            )
         return Summary("\n".join(lines))
 
 

@@ -139,6 +139,10 @@ def read_records(
         else:
             _warn(f"In {text!r}, removing {factor.text!r} has no effect.", InputWarning)
     names = dict.fromkeys(name for factor in factors for name in factor.variables)
+    if "NA" in names and "NA" not in table:
+        raise ModelError(
+            f"{text!r} has NA, which formulas lack. Leave those rows out of the table."
+        )
     for name in sorted({"mean", "mu"} & set(spread.variables if spread else ()) - set(table)):
         raise DataError(f"The table has no column {name!r}. For the fitted mean, write {FITTED}.")
     every = {name: column(table, name, repr(text)) for name in names}

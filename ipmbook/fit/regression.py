@@ -52,13 +52,15 @@ def fit_rate(
         Rows in which a term or the response is missing are left out, and counted in the summary.
         A column of text, of truth values or of pandas categories is a category.
     family : str
+        What the response is:
+
         ======================================  ================================================
         ``"bernoulli"``                         0 or 1
         ``"binomial"``                          ``cbind(fruits, flowers - fruits)``, or a
                                                 proportion with the trials as `weights`
         ``"poisson"``, ``"negative_binomial"``  counts
-        ``"truncated_poisson"``,                counts that are never zero; `predict` gives
-        ``"truncated_negative_binomial"``       their mean, which is above 1
+        ``"truncated_poisson"``                 counts that are never zero
+        ``"truncated_negative_binomial"``       the same, more variable
         ``"normal"``, ``"gamma"``, ``"beta"``   any number, a positive one, a share
         ======================================  ================================================
 

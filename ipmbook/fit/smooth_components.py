@@ -42,15 +42,28 @@ def _learnt(records: Records, factor: Factor) -> Factor:
     return factor.learn(records.columns)
 
 
+def _warn_if_levels(records: Records, term: SmoothTerm, factor: Factor, effect: str) -> None:
+    x, name = _values(records, factor), factor.text
+    if isinstance(factor.tree, Name) and not (x % 1).any() and set(x) - {0, 1}:
+        _warn(
+            f"In {term.text!r}, the number {name!r} {effect}, as it does in mgcv. If its values "
+            f"are levels, write factor({name}). If the number is meant, write I({name}).",
+            InputWarning,
+        )
+
+
 def as_random(records: Records, term: SmoothTerm) -> RandomTerm:
     """``bs="re"``: its categories are the grouping, and its numbers multiply the effect."""
     group = [x for x in term.factors if _learnt(records, x).is_category]
     if not group:  # Years and tags are seldom made factors in pandas, as they must be for mgcv.
-        group = [x for x in term.factors if not (_values(records, x) % 1).any()]
+        plain = (x for x in term.factors if isinstance(x.tree, Name))
+        group = [x for x in plain if not (_values(records, x) % 1).any()]
         if len(group) != 1:
             raise DataError(f"In {term.text!r}, put factor() around each variable that groups.")
     group += [x for x in term.by if len(term.by) > 1 or _learnt(records, x).is_category]
     slope = tuple(x for x in (*term.factors, *term.by) if x not in group)
+    for factor in slope:
+        _warn_if_levels(records, term, factor, "multiplies the effect")
     return RandomTerm(Design((slope,)), tuple(group))
 
 
@@ -99,14 +112,7 @@ def _by(records: Records, term: SmoothTerm) -> tuple[dict[str, Any], np.ndarray 
         first = records.columns and records.columns.baselines.get(grouping.name)
         return {"grouping": grouping}, level, np.array([x != first for x in grouping.levels])
     for by in term.by:
-        x = _values(records, by)
-        if isinstance(by.tree, Name) and not (x % 1).any() and set(x) - {0, 1}:
-            _warn(
-                f"In {term.text!r}, the number {by.text!r} multiplies one curve, as it does in "
-                f"mgcv. For a curve for each of its values, write by=factor({by.text}). If the "
-                f"number is meant, write by=I({by.text}).",
-                InputWarning,
-            )
+        _warn_if_levels(records, term, by, "multiplies one curve")
     return {"by": _learnt(records, term.by[0]) if term.by else None}, None, np.ones(1, bool)
 
 

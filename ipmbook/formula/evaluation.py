@@ -96,6 +96,7 @@ _FUNCTIONS: dict[str, tuple[Function, str]] = {
     "ifelse": (_ifelse, "test yes no"),
     "as.logical": (_truth, "x"),
     **dict.fromkeys(["as.numeric", "as.double", "as.vector", "c"], (lambda x: x, "x")),
+    "is.na": (lambda x: (x != x) * 1.0, "x"),
     "as.integer": (_numpy("trunc"), "x"),
 }
 #: Those that make a category of their first argument.
@@ -140,6 +141,8 @@ _ADVICE = {
     "max": "For the larger of two values in each row, write pmax.",
     "min": "For the smaller of two values in each row, write pmin.",
     "c": "Several values can only follow %in%, or be a setting such as knots.",
+    **dict.fromkeys(["pmin", "pmax"], "Give it only the values: it takes no na.rm."),
+    "ordered": "Write factor(x).",
     "logit": "Write qlogis.",
     "cut": "Add a column with pd.cut, or write conditions such as I(age > 2).",
     "interaction": "Write a:b, or a * b.",
@@ -214,6 +217,8 @@ def arguments(call: Call) -> dict[str, Tree]:
     given = matched(call, signature := _WITH_SETTINGS.get(name) or _FUNCTIONS[name][1])
     if given is None or ("na.rm" in given and "na.rm" not in dict(call.keywords)):
         raise _refusal(call, _ADVICE.get(name, f"Write {name}({', '.join(signature.split())})."))
+    if name == "poly" and called(given.get("coefs", Call("list", ()))) != "list":
+        raise _refusal(call, "It takes one variable. For two, write poly(x, 2) * poly(z, 2).")
     return given
 
 
@@ -289,7 +294,7 @@ def basis(call: Call) -> bases.Basis:
             alpha, norm2 = map(numbers, both.values())
             if (len(alpha), len(norm2)) == (degree, degree + 2) and (norm2 > 0).all():
                 return bases.orthogonal_polynomials(alpha, norm2)
-        raise _refusal(call, "Give one variable and a degree, and any coefs as R prints them.")
+        raise _refusal(call, "Leave coefs out, or give them as R prints them.")
     knots, ends = numbers(given.get("knots", Call("c", ()))), numbers(given["Boundary.knots"])
     is_span = len(ends) == 2 and np.isfinite(ends).all() and ends[0] != ends[1]
     if not is_span or not ((ends.min() < knots) & (knots < ends.max())).all():
@@ -323,7 +328,7 @@ def is_logical(tree: Tree, logical_variables: Collection[str] = ()) -> bool:
         return isinstance(tree.value, bool)
     if tree.function == "ifelse":
         return all(is_logical(x, logical_variables) for x in _operands(tree)[1:])
-    return is_comparison(tree) or tree.function in ("&", "|", "!", "%in%", "as.logical")
+    return is_comparison(tree) or tree.function in ("&", "|", "!", "%in%", "as.logical", "is.na")
 
 
 def is_text(values: Array) -> bool:

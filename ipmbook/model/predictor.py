@@ -178,6 +178,13 @@ class LinearPredictor:
         """The variables of groupings that may be left out, which gives a typical level."""
         return tuple(dict.fromkeys(x for each in self._optional_groupings for x in each.variables))
 
+    @property
+    def levelled(self) -> set[str]:
+        """The variables that can have only the values that they had in the data."""
+        names = {name for factor in self.factors if factor.levels for name in factor.variables}
+        groupings = [*(x.grouping for x in self.curves if x.grouping), *self._optional_groupings]
+        return names.union(*(grouping.variables for grouping in groupings))
+
     def clamped(self, limits: Mapping[str, tuple[float, float]]) -> "LinearPredictor":
         """Held constant beyond these limits of its variables. Levels keep their meaning."""
 

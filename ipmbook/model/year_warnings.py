@@ -1,7 +1,7 @@
 """Warns where a model and a table of years disagree on what sets a variable or an effect."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import pandas as pd
 
@@ -16,17 +16,14 @@ _YEAR = re.compile(
 )
 
 
-def open_year_group(model: IPM) -> str | None:
-    """The grouping that plainly is the year, unless the model itself settles its effects."""
-    cycle = core_of(model).cycle
+def open_year_groups(model: IPM) -> Iterator[str]:
+    """The groupings that plainly are the year, unless the model itself settles their effects."""
+    cycle, fixed = core_of(model).cycle, set(core_of(model).fixed)
     names = {name for variables in cycle.groupings.values() for name in variables}
     for group in sorted(filter(_YEAR.fullmatch, names), key=lambda x: (x != "year", x)):
         labels = cycle.renewed_with(group)
-        if labels != cycle.space.latent_effects and not {group, *labels} & set(
-            core_of(model).fixed
-        ):
-            return group
-    return None
+        if labels != cycle.space.latent_effects and not {group, *labels} & fixed:
+            yield group
 
 
 def warn_of_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[str] = ()) -> None:
@@ -43,8 +40,11 @@ def warn_of_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[st
 
 
 def warn_of_year_effects(model: IPM, columns: Collection[str]) -> None:
-    if (group := open_year_group(model)) is None:
-        return
+    for group in open_year_groups(model):  # Rates from two files may spell it in two ways.
+        _warn_of_group(model, group, columns)
+
+
+def _warn_of_group(model: IPM, group: str, columns: Collection[str]) -> None:
     cycle = core_of(model).cycle
     labels = cycle.renewed_with(group)
     is_drawn = standard_name(labels[0]) in columns

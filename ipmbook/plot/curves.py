@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.model.interface import definition_of
+from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Transition
 from ipmbook.model.tables import Table, as_table, require_column
 from ipmbook.plot.style import PALETTE, axes, colour, plain
@@ -60,7 +61,10 @@ def rate(
             InputWarning,
         )
     numeric = table.select_dtypes("number").columns
-    x = x or next((name for name in rate.variables if name in numeric and name != by), None)
+    linear = [p for p in definition_of(rate).predictors if isinstance(p, LinearPredictor)]
+    levelled = {name for p in linear for name in p.levelled}
+    choices = [name for name in rate.variables if name in numeric and name != by]
+    x = x or min(choices, key=levelled.__contains__, default=None)
     if x is None:
         raise ModelError(f"{rate.name!r} has no numeric variable to plot against. Give x=.")
     y = y or str(getattr(rate, "response", rate.name))
@@ -71,13 +75,16 @@ def rate(
         )
 
     held = {
-        name: table[name].median() if name in numeric else table[name].mode().iloc[0]
+        name: table[name].median()
+        if name in set(numeric) - levelled
+        else table[name].mode().iloc[0]
         for name in rate.variables
         if name not in (x, by, *(at or {}))
     }
     groups = list(table.groupby(by, observed=True)) if by else [(None, table)]
     for i, (level, rows) in enumerate(groups):
-        grid = pd.DataFrame({x: np.linspace(rows[x].min(), rows[x].max(), _POINTS)})
+        span = np.linspace(rows[x].min(), rows[x].max(), _POINTS)
+        grid = pd.DataFrame({x: np.unique(rows[x]) if x in levelled else span})
         grid = grid.assign(**held, **(at or {}), **({by: level} if by else {}))
         mean = rate.predict(grid)
         if len(groups) > len(PALETTE):

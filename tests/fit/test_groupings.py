@@ -48,6 +48,15 @@ def test_a_new_year_brings_every_effect_that_depends_on_the_year(terms, random):
         ipm.stochastic_growth(model, ipm.Environment({"f.Intercept": [0, 1]}), years=50, seed=1)
 
 
+def test_years_that_two_rates_spell_differently_are_not_left_out_in_silence():
+    a, b = (ipm.Rate(x, f"(1 | {x})", "poisson", [0], random={x: 0.3}) for x in ["year", "Year"])
+    model = ipm.IPM(None, 0, a * b)
+    with pytest.warns(InputWarning, match="of 'Year' are zero in every year"):
+        ipm.stochastic_growth(model, years=50, seed=1)
+    both = ipm.stochastic_growth(model, seed=1, random_years=True)
+    assert both.yearly.std() == pytest.approx(0.3 * 2**0.5, abs=0.015)
+
+
 def test_uncorrelated_effects_are_written_and_fitted_without_a_correlation():
     fit = ipm.fit_rate("seeds ~ z + (z || year)", DATA, "poisson", name="f")
     assert list(fit.variance_components.index) == ["f.year.sd", "f.year.z.sd"]
@@ -68,8 +77,10 @@ def test_an_effect_that_is_written_twice_is_fitted_once():
 
 
 def test_a_number_after_by_is_queried_and_a_category_is_not():
-    with pytest.warns(InputWarning, match=r"write by=factor\(plot\)"):
+    with pytest.warns(InputWarning, match=r"write factor\(plot\)"):
         ipm.fit_transition("grown ~ s(z, by=plot)", DATA)
+    with pytest.warns(InputWarning, match="'plot' multiplies the effect"):
+        ipm.fit_transition("grown ~ s(site, plot, bs='re')", DATA)
     assert ipm.fit_transition("grown ~ s(z, by=I(plot))", DATA).variables == ("z", "plot")
     data = DATA.assign(female=DATA.sex == "f", coded=(1 * (DATA.sex == "f")).astype("category"))
     fits = [ipm.fit_transition(f"grown ~ s(z, by={x})", data) for x in ["sex", "female", "coded"]]

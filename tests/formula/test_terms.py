@@ -124,6 +124,8 @@ def test_what_r_users_seldom_mean_is_pointed_out(call, message):
         ("I(factor(site) * 2)", "no arithmetic"),
         ("poly(z > 0, 2)", "more distinct values than its degree"),
         ("ns(z, knots=1e6)", "between its ends"),
+        ("poly(z, w, degree=2, raw=TRUE)", "takes one variable"),
+        ("ifelse(z > 0, z, NA)", "Leave those rows out"),
         ("bs(z, 2)", "df must be a whole number from 3"),
         ("I(z - range(z))", "several values"),
         ("z:offset(w)", "as a whole term"),

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 import ipmbook as ipm
 from ipmbook.errors import ModelError
 from tests import models
+from tests.fit.engine import regressions
 
 
 @pytest.fixture(autouse=True)
@@ -57,3 +58,9 @@ def test_stage_names_stay_text():
     for ax in (ipm.plot.structure(model), ipm.plot.kernel(model), ipm.plot.elasticity(model)):
         ax.figure.canvas.draw()
         assert ax.get_yticklabels()[0].get_text() == r"\$\bad{\$"
+
+
+@pytest.mark.parametrize("terms", ["factor(year) + z", "s(z, by=factor(plot))", "factor(age)"])
+def test_numbers_that_are_levels_are_drawn_only_at_their_levels(terms):
+    fit = ipm.fit_rate(f"bred ~ {terms}", regressions.table(), "bernoulli")
+    assert ipm.plot.rate(fit).get_xlabel() == ("z" if "z" in terms else "age")

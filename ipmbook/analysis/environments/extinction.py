@@ -22,7 +22,7 @@ from ipmbook.linalg.eigen import Perron
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.year_warnings import open_year_group, warn_of_year_effects
+from ipmbook.model.year_warnings import open_year_groups, warn_of_year_effects
 
 
 def _counted(model: Model, stages: str | Sequence[str] | None) -> np.ndarray:
@@ -99,7 +99,7 @@ def quasi_extinction(
     if environment is None and isinstance(model, IPM) and random_years is None:
         if core_of(model).cycle.renewed_with("year") and "year" not in core_of(model).fixed:
             environment = Environment.random_effects()
-        elif open_year_group(model):
+        elif any(open_year_groups(model)):
             if not demographic:
                 require_variation(model.at(N=1) if with_density(model, {}, 1) else model)
             warn_of_year_effects(model, ())

@@ -1,5 +1,7 @@
 """Random effects of the year, beside an environment that may or may not say what they are."""
 
+import functools
+import operator
 from collections.abc import Collection
 from typing import Any
 
@@ -10,7 +12,7 @@ from ipmbook.analysis.environments.environment import Environment, as_environmen
 from ipmbook.errors import ModelError
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
-from ipmbook.model.year_warnings import open_year_group
+from ipmbook.model.year_warnings import open_year_groups
 
 
 def with_year_effects(
@@ -19,7 +21,7 @@ def with_year_effects(
     """The model and environment with new effects drawn (True), or with them held at zero."""
     if one_of(random_years, [None, False, True], "random_years") is None:
         return model, environment
-    if not isinstance(model, IPM) or (group := open_year_group(model)) is None:
+    if not isinstance(model, IPM) or not (names := list(open_year_groups(model))):
         if not random_years:
             return model, environment
         groups: Collection[str] = core_of(model).cycle.groups if isinstance(model, IPM) else ()
@@ -30,8 +32,9 @@ def with_year_effects(
     if not random_years:
         if environment is None and not in_order:
             environment = pd.DataFrame(index=[0])
-        return model.at(dict.fromkeys(core_of(model).cycle.renewed_with(group), 0.0)), environment
-    effects = Environment.random_effects(group)
+        labels = (label for name in names for label in core_of(model).cycle.renewed_with(name))
+        return model.at(dict.fromkeys(labels, 0.0)), environment
+    effects = functools.reduce(operator.add, map(Environment.random_effects, names))
     if environment is None:
         return model, effects
     return model, as_environment(environment, in_order) + effects
@@ -44,7 +47,7 @@ def require_variation(model: IPM) -> None:
         return
     cycle.require(core_of(model).fixed | {x: None for x in cycle.required if x != "N"})
     if groups := list(cycle.groups):
-        group = open_year_group(model) or groups[0]
+        group = next(open_year_groups(model), groups[0])
         raise ModelError(
             f"Only random effects of 'year' are drawn by default, and this model's are of "
             f"{listing(groups)}. Give the environment Environment.random_effects({group!r})."
