@@ -67,14 +67,13 @@ def _checks(table: pd.DataFrame) -> dict[str, float]:
 
 
 def _eviction_by_trait(model: IPM) -> dict[str, pd.Series]:
-    rates, space = core_of(model).kernels.rates, core_of(model).cycle.space
+    core = core_of(model)
+    rates, space = core.kernels.rates, core.cycle.space
     curves = {}
-    for name in dict.fromkeys(name for _, name in core_of(model).cycle.targets):
+    for name in dict.fromkeys(name for _, name in core.cycle.targets):
         grids = [sum(rates.tails.get((i, name), (np.nan,))) for i in range(len(space.stages))]
         chances = pd.Series(space.join(grids)[0], space.index)
-        curves[name] = (
-            chances.groupby(core_of(model).cycle.trait_of(name).name).max().fillna(chances.max())
-        )
+        curves[name] = chances.groupby(core.cycle.trait_of(name).name).max().fillna(chances.max())
     return curves
 
 

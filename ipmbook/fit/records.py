@@ -59,9 +59,11 @@ class Records:
     @property
     def assumption(self) -> str | None:
         """What is assumed of counts that are not whole."""
+        if not (self.family.is_discrete and self.is_observed):
+            return None
         counts = np.array([self.y * self.precision, self.precision + 0 * self.y])
         is_broken = (np.abs(counts - counts.round()) > 1e-7 * counts.clip(1)).any(0)
-        if not (self.family.is_discrete and self.is_observed and is_broken.any()):
+        if not is_broken.any():
             return None
         what = "The successes or trials are" if self.trials is not None else f"{self.response!r} is"
         return (

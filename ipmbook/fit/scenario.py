@@ -29,15 +29,13 @@ class Change(NamedTuple):
 class Scenario:
     def __init__(self, model: IPM, fitted: Collection[str]) -> None:
         """`fitted` names the rates that will be drawn."""
-        parts = (part.origin or part for part in core_of(model).cycle.parts.values())
+        core = core_of(model)
+        parts = (part.origin or part for part in core.cycle.parts.values())
         self._model, self._origins = model, {x.prefix: x for x in parts if x.prefix in fitted}
         self.changes: dict[str, Change] = {}
         for part in self._origins.values():
             for key, estimate in part.parameters.items():
-                value, uncertain = (
-                    core_of(model).parameters.get(key, estimate),
-                    core_of(model).uncertain.get(key),
-                )
+                value, uncertain = core.parameters.get(key, estimate), core.uncertain.get(key)
                 if value != estimate or uncertain is False:
                     is_spread = key.endswith(".sd") and key not in part.predictor.coefficients
                     self.changes[key] = Change(estimate, value, uncertain, is_spread)

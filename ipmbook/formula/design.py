@@ -51,10 +51,6 @@ class Design:
     def factors(self) -> tuple[Factor, ...]:
         return tuple(itertools.chain(*self.terms))
 
-    @cached_property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.variables))
-
     def changed(self, change: Callable[[Factor], Factor]) -> "Design":
         new = {factor: change(factor) for factor in dict.fromkeys(self.factors)}
         return Design(tuple(tuple(new[x] for x in term) for term in self.terms), self.is_literal)

@@ -91,9 +91,8 @@ def _spline(call: Call, given: Given, x: np.ndarray) -> dict[str, Tree]:
         shares = np.linspace(0, 1, count(given, "df", least, least) - least + 2)[1:-1]
         inside = x[(x >= ends.min(initial=np.inf)) & (x <= ends.max(initial=-np.inf))]
         knots = np.quantile(inside if inside.size else x, shares)
-        for (
-            end
-        ) in ends:  # As in R, one that ties with an end moves an eighth of the way to the next.
+        # As in R, one that ties with an end moves an eighth of the way to the next.
+        for end in ends:
             if (others := knots[knots != end] - end).size:
                 knots[knots == end] += others[np.abs(others).argmin()] / 8
         found["knots"] = _listed(knots)

@@ -42,7 +42,8 @@ def _each(given: Mapping[str, Tree], key: str, default: Any, count: int) -> tupl
     return tuple(default if x == -1 else x for x in values * (count // len(values)))
 
 
-def _number(tree: Tree, precedence: Precedence) -> Factor:
+def numeric(tree: Tree, precedence: Precedence) -> Factor:
+    """What is smoothed, or is an offset: never a category, nor several columns."""
     evaluation.require_valid(tree)
     return Factor(Factor.of(tree, precedence).text, tree)
 
@@ -54,7 +55,7 @@ def _hgam(call: Call, text: str, precedence: Precedence) -> SmoothTerm:
     kind = one_of(kind or printing.text(given["type"]), HGAM_TYPES, f"The type in {text!r}")
     size = whole(_each(given, "k", 10, 1)[0], f"k in {text!r}", 3)
     group = crossed(given["group"], precedence) if kind != "G" else ()
-    return SmoothTerm(text, (_number(given["x"], precedence),), kind, (size,), group=group)
+    return SmoothTerm(text, (numeric(given["x"], precedence),), kind, (size,), group=group)
 
 
 def read_smooth(call: Call, precedence: Precedence) -> SmoothTerm:
@@ -93,7 +94,7 @@ def read_smooth(call: Call, precedence: Precedence) -> SmoothTerm:
     order = one_of(_each(given, "m", 2, 1)[0], [1, 2], f"m in {text!r}")
     return SmoothTerm(
         text,
-        tuple(_number(x, precedence) for x in placed),
+        tuple(numeric(x, precedence) for x in placed),
         kind if kind == "fs" or len(placed) > 1 else "G",
         tuple(whole(k, f"k in {text!r}", 3) for k in sizes),
         bases,

@@ -11,7 +11,7 @@ from ipmbook.formula.algebra import Algebra
 from ipmbook.formula.design import Design
 from ipmbook.formula.factors import Factor
 from ipmbook.formula.grammar import Call, Constant, Name, Precedence, R, Tree
-from ipmbook.formula.smooths import SmoothTerm, crossed, read_smooth
+from ipmbook.formula.smooths import SmoothTerm, crossed, numeric, read_smooth
 
 #: Names that R gives a value to, unless the table has such a column.
 BUILT_IN = {"pi": "3.141592653589793", "T": "TRUE", "F": "FALSE", "Inf": "1e309"}
@@ -208,8 +208,7 @@ class _Reader:
             case Call() if grammar.called(tree) in ("s", "te", "ti", "hgam"):
                 return read_smooth(tree, self._precedence)
             case Call("offset", (inner,), ()):
-                evaluation.require_valid(inner)
-                return Offset(Factor(Factor.of(inner, self._precedence).text, inner))
+                return Offset(numeric(inner, self._precedence))
         return Factor.of(tree, self._precedence, is_term=True)
 
     def _random(self, bar: Call) -> tuple[RandomTerm, ...]:

@@ -1,4 +1,4 @@
-"""A linear predictor and a response as plain values, and back, for `save` and for posteriors.
+"""The form of a rate as plain values, and back: what `save` and posteriors both keep of it.
 
 Arrays and tuples may come back as lists. Version 3 is what is written; 1 and 2 are those of `save`.
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 from ipmbook._fields import Each, Maybe, check, field, require
 from ipmbook.errors import ModelError
+from ipmbook.families import family_named
 from ipmbook.formula import evaluation, grammar, learning, printing
 from ipmbook.formula.design import Design
 from ipmbook.formula.factors import Factor, warn_of_precedence
@@ -18,6 +19,7 @@ from ipmbook.formula.groupings import Grouping
 from ipmbook.formula.response import Response
 from ipmbook.formula.spline import SplineBasis
 from ipmbook.formula.terms import response_from
+from ipmbook.model.definition import Definition
 from ipmbook.model.limits import Limits
 from ipmbook.model.predictor import Curve, LinearPredictor, Predictor, RandomEffect
 
@@ -50,7 +52,7 @@ def _term(term: Curve | RandomEffect) -> Saved:
     return {"grouping": grouping, "coef": term.coef}
 
 
-def describe(predictor: Predictor) -> Saved:
+def _predictor(predictor: Predictor) -> Saved:
     if not isinstance(predictor, LinearPredictor):
         raise ModelError(
             f"{predictor.prefix!r} is a Python function, which cannot be saved: a file holds no "
@@ -171,7 +173,7 @@ def _curve_from(saved: Saved, version: int) -> Curve:
     return Curve(factors, bases, coef, grouping, saved["is_deviation"], by)
 
 
-def restore(saved: Saved, version: int) -> LinearPredictor:
+def _predictor_from(saved: Saved, version: int) -> LinearPredictor:
     saved = saved if version > 2 else check(saved, dict) | {"offsets": []}
     lists = {"effects": [dict], "curves": [dict], "offsets": list}
     check(saved, {"name": str, **lists, "allow_unseen": bool})
@@ -192,23 +194,23 @@ def restore(saved: Saved, version: int) -> LinearPredictor:
     return predictor
 
 
-def describe_limits(limits: Limits) -> Saved:
+def _limits(limits: Limits) -> Saved:
     """An open side is None, which JSON can hold."""
     return {name: [x if np.isfinite(x) else None for x in pair] for name, pair in limits.items()}
 
 
-def restore_limits(saved: Saved, key: str) -> Limits:
+def _limits_from(saved: Saved, key: str) -> Limits:
     with field(key):
         pairs = check(saved[key], Each([Maybe(float)])).items()
         return {x: (-np.inf if a is None else a, np.inf if b is None else b) for x, (a, b) in pairs}
 
 
-def describe_response(response: Response) -> Saved:
+def _response(response: Response) -> Saved:
     saved = take(response, ["text", "outcome"])
     return saved | {"arithmetic": printing.text(response.tree), "ranges": dict(response.ranges)}
 
 
-def restore_response(saved: Saved | str) -> Response:
+def _response_from(saved: Saved | str) -> Response:
     if isinstance(saved, dict):
         check(saved, _RESPONSE)
         with field("arithmetic"):
@@ -219,3 +221,38 @@ def restore_response(saved: Saved | str) -> Response:
         return Response.of(response_from(saved, grammar.FORMAT_1))
     except ModelError:
         return Response(saved, grammar.Name(saved))
+
+
+def describe(part: Definition) -> Saved:
+    return {
+        "is_transition": part.is_transition,
+        "family": part.family.name,
+        "link": part.family.link.name,
+        "mean": _predictor(part.predictor),
+        "log_sd": part.spread and _predictor(part.spread),
+        "response": part.response and _response(part.response),
+        "ranges": _limits(part.ranges),
+        "clamp": _limits(part.clamp),
+    }
+
+
+def restore(saved: Saved, version: int) -> dict[str, Any]:
+    """Those fields of a `Definition`, by name. The caller has checked that `saved` has them."""
+    is_transition, of_sd, left = saved["is_transition"], saved["log_sd"], saved["response"]
+    with field("family"):
+        family = family_named(saved["family"], saved.get("link"), is_transition)
+    with field("mean"):
+        mean = _predictor_from(saved["mean"], version)
+    with field("log_sd"):
+        spread = None if of_sd is None else _predictor_from(of_sd, version)
+    with field("response"):
+        response = None if left is None else _response_from(left)
+    return {
+        "is_transition": is_transition,
+        "family": family,
+        "predictor": mean,
+        "spread": spread,
+        "response": response,
+        "ranges": _limits_from(saved, "ranges"),
+        "clamp": _limits_from(saved, "clamp"),
+    }

@@ -32,11 +32,7 @@ class MeshRates:
     def with_values(self, values: Values) -> "MeshRates":
         """The same life cycle, with these values in place of what its formulas give."""
         other = object.__new__(MeshRates)
-        other.cycle, other._environment, other.inputs = (
-            self.cycle,
-            self._environment,
-            self.inputs,
-        )
+        other.cycle, other._environment, other.inputs = self.cycle, self._environment, self.inputs
         other._take(self.values | values)
         return other
 

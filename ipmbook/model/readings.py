@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 from ipmbook.errors import InputWarning, _warn
 from ipmbook.model.definition import Definition
-from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.trait import Trait
 
 
@@ -25,8 +24,7 @@ def read_outcomes(parts: Mapping[str, Definition], targets: Mapping[str, Trait])
                     InputWarning,
                 )
             continue
-        trait, predictor = targets[name], part.predictor
-        terms = predictor.factors if isinstance(predictor, LinearPredictor) else ()
+        trait, terms = targets[name], part.predictor.factors
         outcomes[name], rival = response.read(trait.name, (trait.lower, trait.upper), terms)
         if response.is_increment and not response.outcome:
             _warn(

@@ -62,7 +62,8 @@ def _expression(saved: Any) -> Expression:
 
 
 def _ipm(model: IPM) -> dict[str, Any]:
-    cycle, space = core_of(model).cycle, core_of(model).cycle.space
+    core = core_of(model)
+    cycle, space = core.cycle, core.cycle.space
     return {
         "traits": space.traits,
         "stages": [[name, bool(traits)] for name, traits in space.stages],
@@ -71,10 +72,10 @@ def _ipm(model: IPM) -> dict[str, Any]:
         "latent": space.latent,
         "eviction": cycle.eviction,
         "integration": cycle.integration,
-        "parameters": core_of(model).parameters,
-        "environment": core_of(model).fixed,
+        "parameters": core.parameters,
+        "environment": core.fixed,
         "outcomes": dict(cycle.outcomes),
-        "uncertain": dict(core_of(model).uncertain),
+        "uncertain": dict(core.uncertain),
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._fields import Each, Maybe, check, field, require
-from ipmbook.families import family_named
+from ipmbook.families.base import Shape
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_of
 from ipmbook.fit.records import Records
@@ -62,18 +62,11 @@ _ESTIMATES = {
 def describe(rate: Part, with_fit: bool) -> Saved:
     part = definition_of(rate)
     saved: Saved = {
-        "is_transition": part.is_transition,
-        "family": part.family.name,
-        "mean": description.describe(part.predictor),
-        "log_sd": part.spread and description.describe(part.spread),
+        **description.describe(part),
         "parameters": part.parameters,
         "held": part.held,
         "trait": part.trait,
-        "response": part.response and description.describe_response(part.response),
         "per_offspring": part.is_per_offspring,
-        "link": part.family.link.name,
-        "ranges": description.describe_limits(part.ranges),
-        "clamp": description.describe_limits(part.clamp),
     }
     if with_fit and isinstance(rate, Fitted):
         loadings = rate._estimates.loadings and rate._estimates.loadings()
@@ -95,11 +88,11 @@ def _sparse(saved: list[Any]) -> Any:
 
 
 def _require_parameters(
-    saved: Saved, mean: LinearPredictor, spread: LinearPredictor | None, shape: str | None
+    saved: Saved, mean: LinearPredictor, spread: LinearPredictor | None, shape: Shape | None
 ) -> None:
     keys = [*mean.coefficients, *(spread.coefficients if spread else ())]
     keys += [sd_name(label) for effect in mean.effects for label in effect.labels(mean.prefix)]
-    own = [shape, "sd" if saved["is_transition"] and not spread else None]
+    own = [shape and shape.name, "sd" if saved["is_transition"] and not spread else None]
     keys += [f"{mean.prefix}.{name}" for name in own if name]
     check(saved["parameters"], dict.fromkeys(keys, float), "parameters")
     for key in set(saved["parameters"]) - set(keys):
@@ -169,31 +162,16 @@ def restore(saved: Saved, version: int) -> Part:
     newer = {"response": Maybe(dict), "per_offspring": bool}
     check(saved, _PART | (newer if version > 1 else {"response": Maybe(str)}))
     saved = check(saved, _PART_3) if version > 2 else saved | {"ranges": {}, "clamp": {}}
-    is_transition = saved["is_transition"]
-    with field("family"):
-        family = family_named(saved["family"], saved.get("link"), is_transition)
-    with field("mean"):
-        mean = description.restore(saved["mean"], version)
-    with field("log_sd"):
-        spread = None if saved["log_sd"] is None else description.restore(saved["log_sd"], version)
-    _require_parameters(saved, mean, spread, family.shape and family.shape.name)
-    with field("response"):
-        left = saved["response"]
-        response = None if left is None else description.restore_response(left)
+    fields = description.restore(saved, version)
+    _require_parameters(saved, fields["predictor"], fields["spread"], fields["family"].shape)
     with field("parameters"):
         part = Definition(
-            family,
-            mean,
-            saved["parameters"],
-            is_transition,
-            spread,
-            response,
-            saved["trait"],
-            saved["held"],
-            saved.get("per_offspring", False),
-            description.restore_limits(saved, "ranges"),
-            description.restore_limits(saved, "clamp"),
-            saved["origin"] and definition_of(saved["origin"]),
+            parameters=saved["parameters"],
+            trait=saved["trait"],
+            held=saved["held"],
+            is_per_offspring=saved.get("per_offspring", False),
+            origin=saved["origin"] and definition_of(saved["origin"]),
+            **fields,
         )
     if "fit" not in saved:
         return rate_from(part)

@@ -269,10 +269,11 @@ def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:
 
 def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     """The columns of `table` that the model uses, checked."""
-    cycle = core_of(model).cycle
+    core = core_of(model)
+    cycle = core.cycle
     known = [*cycle.required, *cycle.optional, *cycle.settable]
     rates = [part.prefix for part in cycle.parts.values()]
-    endings = {key.partition(".")[2] for key in core_of(model).parameters} - {""}
+    endings = {key.partition(".")[2] for key in core.parameters} - {""}
     for name in map(str, table.columns):
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
@@ -280,16 +281,14 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
             _warn(
                 f"The environment's {name!r} has no effect.{suggestion(name, known)}", InputWarning
             )
-    used = [
-        name for name in dict.fromkeys(known) if name in table and name not in core_of(model).fixed
-    ]
-    if not used and (fixed := [name for name in table if name in core_of(model).fixed]):
+    used = [name for name in dict.fromkeys(known) if name in table and name not in core.fixed]
+    if not used and (fixed := [name for name in table if name in core.fixed]):
         raise ModelError(
             f"The environment's {listing(fixed)} is fixed by at(), so nothing varies. Use the "
             "model from before at()."
         )
     if not used and len(table.columns):
-        cycle.require(core_of(model).fixed | dict.fromkeys(table.columns) | {"N": None})
+        cycle.require(core.fixed | dict.fromkeys(table.columns) | {"N": None})
         raise ModelError(
             f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
             f"Name them after its variables or parameters: {listing(known)}."

@@ -167,9 +167,8 @@ class DrawnRun(Run):
         return {name: values[years] for name, values in self._variables.items()}
 
     def _inputs(self, years: np.ndarray) -> CycleInputs:
-        return core_of(self.model).cycle.inputs(
-            core_of(self.model).environment(self._during(years))
-        )
+        core = core_of(self.model)
+        return core.cycle.inputs(core.environment(self._during(years)))
 
     def _only_shifting(self) -> tuple[Key, ...]:
         """The transitions whose mean moves by the same amount in every state."""
@@ -201,26 +200,18 @@ class DrawnRun(Run):
     def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
         from ipmbook.analysis.compiled import run_years
 
-        model = self.model
+        core = core_of(self.model)
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
         chunks = self._chunks(0, stop, _CHUNK_FLOATS // self.size)
         for years, real in progress(chunks[:: -1 if backward else 1], "Chunks of years"):
-            data = (
-                len(years),
-                backward,
-                path is not None,
-                core_of(model).parameters,
-                self._inputs(years),
-            )
-            result = run_years(core_of(model).cycle, self._shifting, *data, vector)
+            data = len(years), backward, path is not None, core.parameters, self._inputs(years)
+            result = run_years(core.cycle, self._shifting, *data, vector)
             if not result["is_safe"]:
                 self._shifting = ()
-                result = run_years(core_of(model).cycle, (), *data, vector)
+                result = run_years(core.cycle, (), *data, vector)
             is_alive = (result["growth"] > 0) & np.isfinite(result["growth"])
             if not (result["is_valid"] and is_alive.all()):
-                core_of(model).rates_in(
-                    self._during(years)
-                ).warn_of_mesh()  # Raises, if a rate is invalid.
+                core.rates_in(self._during(years)).warn_of_mesh()  # Raises, if a rate is invalid.
                 for i in np.flatnonzero(~is_alive)[:1]:
                     _refuse_collapse(years[i], result["growth"][i])
             vector, growth[years[:real]] = result["last"], result["growth"][:real]
@@ -228,7 +219,7 @@ class DrawnRun(Run):
                 path[years[:real]] = result["path"][:real]
         if path is None:
             self._sample.warn_of_mesh()
-            warn_of_eviction(core_of(model).cycle, self._sample.evicted(vector))
+            warn_of_eviction(core.cycle, self._sample.evicted(vector))
         return growth
 
     def table(self) -> pd.DataFrame:

@@ -48,17 +48,12 @@ def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
 
     totals: dict[str, float] = {}
     for batch in batches:
-        model = _ipm(batch, "parameters")
+        core = core_of(_ipm(batch, "parameters"))
         assert batch.inputs is not None
         own, yearly = parameter_gradient(
-            core_of(model).cycle,
-            batch.shifting,
-            core_of(model).parameters,
-            batch.inputs,
-            batch.v,
-            batch.w,
+            core.cycle, batch.shifting, core.parameters, batch.inputs, batch.v, batch.w
         )
-        for name, value in core_of(model).parameters.items():
+        for name, value in core.parameters.items():
             slope, value = yearly.get(name, own[name]), batch.inputs.given.get(name, value)
             totals[name] = totals.get(name, 0.0) + (slope * value if proportional else slope).sum()
     result = pd.Series(totals, dtype=float).rename_axis("parameter")

@@ -50,14 +50,11 @@ def _entries(model: Model, source: Any, target: Any) -> Changed:
 
 
 def _rate(model: IPM, name: str, where: Any) -> Changed:
-    rates, space = core_of(model).kernels.rates, core_of(model).cycle.space
+    core = core_of(model)
+    rates, space = core.kernels.rates, core.cycle.space
     shares = np.ones(space.size) if where is None else _weights(model, where, "where")
     grids = space.split(shares[None])
-    own = {
-        k: x
-        for k, x in rates.values.items()
-        if name in (k[1], core_of(model).cycle.parts[k[1]].prefix)
-    }
+    own = {k: x for k, x in rates.values.items() if name in (k[1], core.cycle.parts[k[1]].prefix)}
 
     def changed(change: float) -> Kernels:
         values = {k: x._replace(mean=x.mean * (1 + change * grids[k[0]])) for k, x in own.items()}

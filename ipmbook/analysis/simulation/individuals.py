@@ -107,18 +107,19 @@ def among(herd: Herd, rows: np.ndarray) -> Herd:
 
 def step(model: IPM, herd: Herd, now: dict[str, np.ndarray], rng: np.random.Generator) -> Year:
     """Each variable of `now` has one value, or one for each individual."""
-    cycle, size = core_of(model).cycle, len(herd["z"])
+    core = core_of(model)
+    cycle, size = core.cycle, len(herd["z"])
     stage_next, z_next = np.full(size, -1), np.full_like(herd["z"], np.nan)
     records: dict[str, np.ndarray] = {}
-    pairs = copulas(cycle, core_of(model).parameters)
-    correlations = {pair: core_of(model).parameters[correlation_name(*pair)] for pair in pairs}
+    pairs = copulas(cycle, core.parameters)
+    correlations = {pair: core.parameters[correlation_name(*pair)] for pair in pairs}
     births = [(np.zeros(0, int), np.zeros(0, int), herd["z"][:0])]
     for stage in np.unique(herd["stage"]):
         rows = np.flatnonzero(herd["stage"] == stage)
         own = {name: x if len(x) == 1 else x[rows] for name, x in now.items()}
-        variables = core_of(model).environment(own) | _states(model, stage, herd, rows)
+        variables = core.environment(own) | _states(model, stage, herd, rows)
         given = {name: variables[name] for name in cycle.settable if name in variables}
-        resolved = cycle.with_effects(core_of(model).parameters | given)
+        resolved = cycle.with_effects(core.parameters | given)
         values = {}
         for part in (cycle.parts[name] for where, name in cycle.keys if where == stage):
             values[part.name] = part.value(part.inputs(variables), resolved)

@@ -32,21 +32,25 @@ class Form:
         formulas: tuple[str, str | None],
         family: Family,
         is_transition: bool,
-        mean: LinearPredictor,
+        predictor: LinearPredictor,
         spread: LinearPredictor | None,
         correlations: Sequence[str],
         **others: Any,
     ) -> Self:
         """`correlations` names those that it takes part in. `others` are the `Definition`'s."""
-        name = mean.prefix
-        parameters = dict.fromkeys(mean.coefficients + (spread.coefficients if spread else ()), 0.0)
+        name = predictor.prefix
+        parameters = dict.fromkeys(
+            predictor.coefficients + (spread.coefficients if spread else ()), 0.0
+        )
         if is_transition and spread is None:
             parameters[f"{name}.sd"] = 1.0
         if family.shape:
             parameters[f"{name}.{family.shape.name}"] = family.shape.typical
-        parameters |= {sd_name(x): 1.0 for effect in mean.effects for x in effect.labels(name)}
+        parameters |= {sd_name(x): 1.0 for effect in predictor.effects for x in effect.labels(name)}
         parameters |= dict.fromkeys(correlations, 0.0)
-        return cls(*formulas, Definition(family, mean, parameters, is_transition, spread, **others))
+        return cls(
+            *formulas, Definition(family, predictor, parameters, is_transition, spread, **others)
+        )
 
     def blank(self) -> Definition:
         """The template, which takes levels that are new."""

@@ -27,7 +27,6 @@ import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
 from ipmbook.errors import DataError
-from ipmbook.families import family_named
 from ipmbook.fit.bayes.earlier_formats import earlier_form
 from ipmbook.fit.bayes.forms import Form
 from ipmbook.fit.bayes.libraries import arviz
@@ -91,34 +90,14 @@ def _describe(form: Form) -> dict[str, Any]:
     return {
         "formula": form.formula,
         "sd": form.sd_formula,
-        "family": part.family.name,
-        "link": part.family.link.name,
-        "is_transition": part.is_transition,
         "correlations": [key for key in part.parameters if key.startswith("cor(")],
-        "mean": description.describe(part.predictor),
-        "log_sd": part.spread and description.describe(part.spread),
-        "response": part.response and description.describe_response(part.response),
-        "ranges": description.describe_limits(part.ranges),
-        "clamp": description.describe_limits(part.clamp),
+        **description.describe(part),
     }
 
 
 def _restore(saved: dict[str, Any]) -> Form:
-    is_transition = check(saved, _RATE)["is_transition"]
-    with field("family"):
-        family = family_named(saved["family"], saved["link"], is_transition)
-    with field("mean"):
-        mean = description.restore(saved["mean"], FORMAT)
-    with field("log_sd"):
-        spread = None if saved["log_sd"] is None else description.restore(saved["log_sd"], FORMAT)
-    with field("response"):
-        left = saved["response"]
-        response = None if left is None else description.restore_response(left)
-    limits: dict[str, Any] = {
-        key: description.restore_limits(saved, key) for key in ("ranges", "clamp")
-    }
-    rest = family, is_transition, mean, spread, saved["correlations"]
-    return Form.of((saved["formula"], saved["sd"]), *rest, response=response, **limits)
+    fields = description.restore(check(saved, _RATE), FORMAT)
+    return Form.of((saved["formula"], saved["sd"]), correlations=saved["correlations"], **fields)
 
 
 def _checked(contents: Contents) -> Contents:

@@ -54,9 +54,8 @@ class Layout:
         for i, c in enumerate(components):
             if c.columns.size:
                 members.setdefault(c.grouping, []).append(i)
-        self.places: list[np.ndarray] = [np.zeros((1, 0), int)] * len(
-            components
-        )  # for each component, (levels, k)
+        #: For each component, (levels, k).
+        self.places: list[np.ndarray] = [np.zeros((1, 0), int)] * len(components)
         self._within = [slice(0)] * len(components)  # among its block's columns
         self._blocks, self.size = [], 0
         for grouping in sorted(members, key=lambda x: x is None):

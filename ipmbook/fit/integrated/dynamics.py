@@ -79,12 +79,13 @@ class Dynamics:
 
     @classmethod
     def of(cls, model: IPM, forms: Mapping[str, Form], steps: Variables, populations: int) -> Self:
-        cycle = core_of(model).cycle
-        is_crowded = "N" in cycle.required and "N" not in core_of(model).fixed
-        environment = core_of(model).environment(steps) | ({"N": np.ones(1)} if is_crowded else {})
+        core = core_of(model)
+        cycle = core.cycle
+        is_crowded = "N" in cycle.required and "N" not in core.fixed
+        environment = core.environment(steps) | ({"N": np.ones(1)} if is_crowded else {})
         links = link(cycle, forms, environment)
         crowding = _set_crowding_apart(cycle, links, environment) if is_crowded else []
-        return cls(cycle, tuple(crowding), populations, core_of(model).parameters, links)
+        return cls(cycle, tuple(crowding), populations, core.parameters, links)
 
     def scan(
         self,

@@ -93,7 +93,8 @@ def forecast(
         _course(environment, counts, population),
         len(index),
     )
-    cycle, space = core_of(model).cycle, core_of(model).cycle.space
+    core = core_of(model)
+    cycle, space = core.cycle, core.cycle.space
     years = table.year.iloc[0] + np.arange(len(table) + 1)
     floats = size * (4.0 * cycle.floats + len(years) * space.size)
     fits_in_memory(floats, f"A forecast of {size:,} draws", "Use fewer draws.")
@@ -109,17 +110,16 @@ def forecast(
     if not cycle.renewed_with("year"):
         warn_of_year_effects(model, table.columns)
     parameters = {
-        k: along(YEAR, values[k]) if k in values else x
-        for k, x in core_of(model).parameters.items()
+        k: along(YEAR, values[k]) if k in values else x for k, x in core.parameters.items()
     }
     totals: dict[str, dict[int, np.ndarray]] = {}
     earlier: Values = {}
     spreads: dict[Key, Spread] = {}
     for t in progress(range(len(table)), "Forecasting"):
         now = {name: each[t : t + 1] for name, each in variables.items()}
-        now = {"N": n[:, t].sum(1)} | core_of(model).environment(now)
+        now = {"N": n[:, t].sum(1)} | core.environment(now)
         # A year without an estimated effect gets a new one in each draw.
-        labels = () if "year" in core_of(model).fixed else cycle.renewed_with("year")
+        labels = () if "year" in core.fixed else cycle.renewed_with("year")
         standard = {standard_name(x): along(YEAR, rng.standard_normal(size)) for x in labels}
         fresh = effects_from(labels, parameters | standard)
         rates = rate_values(cycle, parameters | fresh, link(cycle, forms, now), values)
