@@ -1,11 +1,13 @@
 """What the functions that repeat an analysis share."""
 
+import builtins
 import contextlib
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+from ipmbook import errors
 from ipmbook.errors import IpmbookWarning, _warn
 
 Said = dict[type[Warning], str]  # one message of each kind
@@ -21,6 +23,12 @@ def held_warnings() -> Iterator[Said]:
             yield said
         finally:
             said.update({warning.category: str(warning.message) for warning in caught})
+
+
+def kinds_named(said: Mapping[str, str]) -> Said:
+    """From the names by which warnings leave a worker, and are kept in a checkpoint."""
+    kinds = vars(builtins) | vars(errors) if said else {}
+    return {kinds.get(name, UserWarning): text for name, text in said.items()}
 
 
 def warn_once(runs: Iterable[Said], noun: str) -> None:

@@ -32,7 +32,7 @@ def one_of(value: Any, choices: Collection[Any], what: str) -> Any:
 
 
 def finite(value: Any, what: str) -> float:
-    if not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if not isinstance(value, float | numbers.Real) or not math.isfinite(value):
         raise ModelError(f"{what} must be a finite number, not {value!r}.")
     return float(value)
 

@@ -1,6 +1,15 @@
 """Immutability for models and results."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
+
+T = TypeVar("T")
+
+
+def altered(original: T, **changes: Any) -> T:
+    """A copy that is not checked again, for changes that leave true all that it has worked out."""
+    other = object.__new__(type(original))
+    object.__setattr__(other, "__dict__", vars(original) | changes)
+    return other
 
 
 class Frozen:

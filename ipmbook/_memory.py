@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from ipmbook.errors import TooLargeError
@@ -60,6 +61,14 @@ def free_memory() -> tuple[int, str]:
     rooms += [(x, " under this container's limit") for x in _under_cgroup_limits()]
     free, where = min(rooms)
     return max(free, 0), where
+
+
+def keep_heap() -> None:
+    """Before many arrays of a megabyte or so, to map new pages for which would double their cost.
+
+    Once glibc has freed a larger block, it keeps that much for reuse (mallopt's dynamic threshold).
+    """
+    np.empty(3_000_000)
 
 
 def fits_in_memory(floats: float, what: str, remedy: str) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from ipmbook._batch import Said, held_warnings, result_name, warn_once
+from ipmbook._batch import held_warnings, result_name, warn_once
 from ipmbook._checks import central_limits, listing, one_of, whole
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
-from ipmbook._progress import progress, ticker
+from ipmbook._progress import ticker
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.resampling import Individuals
@@ -48,8 +48,9 @@ class Interval(Frozen):
         )
 
 
-def _as_numbers(analysis: Callable[[Any], Any], model: Any) -> pd.Series:
-    result = analysis(model)
+def _as_numbers(analysis: Callable[[Any], Any], result: Any) -> pd.Series:
+    if isinstance(result, pd.Series) and result.dtype == float:
+        return result
     if isinstance(result, pd.DataFrame):
         result = result.stack(list(range(result.columns.nlevels)), future_stack=True)
     try:
@@ -62,10 +63,14 @@ def _as_numbers(analysis: Callable[[Any], Any], model: Any) -> pd.Series:
         ) from None
 
 
-def _like(estimate: pd.Series, values: pd.Series) -> np.ndarray:
-    if not values.index.equals(estimate.index):
+def _values(analysis: Callable[[Any], Any], estimate: pd.Series, model: Any) -> np.ndarray:
+    """The analysis of another version of the model, in the order of the `estimate`."""
+    result = analysis(model)
+    if isinstance(result, float) and len(estimate) == 1:
+        return np.array([result])
+    if not (values := _as_numbers(analysis, result)).index.equals(estimate.index):
         raise ModelError("The analysis gave other labels than for the fitted model. Fix the mesh.")
-    return np.asarray(values)
+    return values.to_numpy()
 
 
 def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[np.ndarray]:
@@ -88,7 +93,7 @@ def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[np.nd
 def _resampled(
     analysis: Any, build: Any, individuals: Individuals, like: pd.Series, rng: np.random.Generator
 ) -> np.ndarray:
-    return _like(like, _as_numbers(analysis, build(*individuals.resample(rng))))
+    return _values(analysis, like, build(*individuals.resample(rng)))
 
 
 def _labels_matter(
@@ -104,9 +109,9 @@ def _labels_matter(
     with held_warnings():
         try:
             other = build(*individuals.relabelled())
-            if not differ(_like(estimate, _as_numbers(analysis, other)), estimate):
+            if not differ(_values(analysis, estimate, other), estimate):
                 return False
-            if not differ(_as_numbers(analysis, fitted), estimate):
+            if not differ(_values(analysis, estimate, fitted), estimate):
                 return True
             return differ(parameters_in(other), parameters_in(fitted))  # The analysis is random.
         except Exception:  # The user's function looks a label up, and may fail in any way.
@@ -149,7 +154,7 @@ def interval(
     level : float
     seed : int or Generator, optional
     workers, **options
-        For the bootstrap, as for `replicate`.
+        For the bootstrap: the `workers`, `client` and `checkpoint` of `replicate`.
 
     Notes
     -----
@@ -191,22 +196,20 @@ def interval(
         )
     tables = list(data) if isinstance(data, list | tuple) else [data]
     fitted = model(*tables) if callable(model) else model
-    estimate = _as_numbers(analysis, fitted)
+    estimate = _as_numbers(analysis, analysis(fitted))
     what = f"A table of {count:,} draws by {len(estimate):,} quantities"
     fits_in_memory((method != "delta") * count * (100.0 + 4 * len(estimate)), what, "Use fewer.")
-    said: list[Said] = []
     sample = None
 
     def at(normals: np.ndarray) -> np.ndarray:
-        with held_warnings() as warned:
-            values = _like(estimate, _as_numbers(analysis, varied.model(normals)))
-        said.append(warned)
-        return values
+        with held_warnings():
+            return _values(analysis, estimate, varied.subject(varied.at(normals[None])[0], {}))
 
     if method == "bootstrap":
         individuals = Individuals(tables, by)
         individuals.keeps_labels = _labels_matter(analysis, model, individuals, fitted, estimate)
         run = functools.partial(_resampled, analysis, model, individuals, estimate)
+        workers = None if options.get("client") is not None and workers == 1 else workers
         runs = replicate(run, count, seed, workers=workers, **options)
         sample, how = _sample(*runs, estimate), "bootstrap resamples"
         if np.allclose(sample, estimate, 1e-9, 0, equal_nan=True):
@@ -216,14 +219,18 @@ def interval(
                 InputWarning,
             )
     elif method == "draws":
-        varied, rng, how = Varied(fitted), np.random.default_rng(seed), "draws of the coefficients"
+        varied, how = Varied(fitted, count, seed), "draws of the coefficients"
         varied.warn_of_draws()
-        results, failures = {}, {}
-        for i in progress(range(count), "Draws"):
-            try:
-                results[i] = at(rng.standard_normal(varied.size))
-            except (ModelError, ConvergenceError) as error:
-                failures[i] = str(error)
+        results, failures, said = {}, {}, []
+        each = varied.outcomes(functools.partial(_values, analysis, estimate), range(count))
+        with ticker("Draws", count) as bar:
+            for i, values, error, warned in each:
+                if error is None:
+                    results[i] = values
+                    said.append(warned)
+                else:
+                    failures[i] = str(error)
+                bar.update()
         sample = _sample(results, failures, estimate)
         for first in list(failures.values())[:1]:
             _warn(f"{len(failures)} of {count} draws are left out: {first}", UndefinedWarning)

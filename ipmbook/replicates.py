@@ -1,6 +1,5 @@
 """One way to run replicates: on this machine's cores or on a Dask cluster, with checkpoints."""
 
-import builtins
 import contextlib
 import functools
 import numbers
@@ -13,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ipmbook import errors, storage
-from ipmbook._batch import held_warnings, warn_once
+from ipmbook import storage
+from ipmbook._batch import held_warnings, kinds_named, warn_once
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
@@ -154,6 +153,22 @@ def replicate(
     """
     if not callable(function):
         raise ModelError("Give the function first and the number second: replicate(run, 100).")
+    where: dict[str, Any] = {"workers": workers, "client": client, "checkpoint": checkpoint}
+    done = each_outcome(function, replicates, seed, "Replicates", **where)
+    return _gathered(sorted(done, key=lambda outcome: outcome["number"]))
+
+
+def each_outcome(
+    function: Callable[..., Any],
+    replicates: int | Sequence[Any],
+    seed: Seed,
+    label: str,
+    *,
+    workers: int | None,
+    client: Any,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Iterator[Outcome]:
+    """What `replicate` gathers, in the order in which it is ready."""
     cases: list[tuple[Any, ...]]
     if isinstance(replicates, numbers.Real | str):
         count = whole(replicates, "replicates", 1)
@@ -170,15 +185,14 @@ def replicate(
     jobs = list(zip(range(len(cases)), cases, streams, strict=True))
     files = None if checkpoint is None else _Checkpoints(checkpoint, function, jobs)
     done = {outcome["number"]: outcome for outcome in (files.done() if files else ())}
+    yield from done.values()
     running = _outcomes(function, [job for job in jobs if job[0] not in done], workers, client)
-    with ticker("Replicates", len(jobs)) as bar, contextlib.closing(running):  # type: ignore[type-var]
-        bar.update(len(done))
+    with ticker(label, len(jobs), len(done)) as bar, contextlib.closing(running):  # type: ignore[type-var]
         for outcome in running:
             if files:
                 files.keep(outcome)
-            done[outcome["number"]] = outcome
             bar.update()
-    return _gathered([done[number] for number in range(len(jobs))])
+            yield outcome
 
 
 def _gathered(outcomes: list[Outcome]) -> Replicates:
@@ -192,12 +206,5 @@ def _gathered(outcomes: list[Outcome]) -> Replicates:
         if not results:
             raise ModelError(message)
         _warn(message, ReplicateWarning)
-    kinds = vars(builtins) | vars(errors)
-    warn_once(
-        (
-            {kinds.get(name, UserWarning): text for name, text in x["warnings"].items()}
-            for x in outcomes
-        ),
-        "replicates",
-    )
+    warn_once((kinds_named(x["warnings"]) for x in outcomes), "replicates")
     return Replicates(results, failures)

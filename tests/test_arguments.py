@@ -605,6 +605,9 @@ ELSEWHERE = {
         "model": "tests/fit/integrated/test_forecast.py",
         "environment": "It must be given, and is optional only because model is.",
     },
+    "Posterior.map": dict.fromkeys(
+        ["workers", "client", "checkpoint"], "By design: test_replicates.py"
+    ),
     "Posterior.save": {"model": "tests/fit/bayes/test_netcdf.py"},
     "score_forecasts": dict.fromkeys(
         inspect.signature(ipm.score_forecasts).parameters, "Each is many fits: test_scoring.py"

@@ -4,11 +4,13 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, FitWarning, ModelError, ReplicateWarning
+from ipmbook.errors import DataError, FitWarning, MeshWarning, ModelError, ReplicateWarning
 from ipmbook.studies import nonindependent
+from tests import models
 
 SLOW = """
 import sys, time
@@ -113,3 +115,52 @@ def test_warnings_come_back_from_workers_once():
     with pytest.warns(FitWarning, match="In 2 of 3 replicates.*thin data") as caught:
         ipm.replicate(warn, [0, 1, 1], workers=2)
     assert len(caught) == 1
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    census = ipm.simulate(models.sheep(), 200, 4, seed=1)
+    rates = {"survival": ("survived ~ z", "bernoulli")}
+    posterior = ipm.fit_joint(census, rates, method="laplace", draws=130, seed=1)
+    s = posterior.rates["survival"]
+    return census, posterior, ipm.IPM(models.z, s * models.growth, 0.3 * s * models.lamb_size)
+
+
+def test_a_posterior_map_is_the_same_on_workers_on_dask_and_resumed(fitted, client, tmp_path):
+    _, posterior, model = fitted
+    alone = posterior.map(ipm.elasticity, model)
+    for way in [{"workers": 2}, {"client": client}, {"checkpoint": tmp_path}]:
+        pd.testing.assert_frame_equal(
+            posterior.map(ipm.elasticity, model, **way), alone, rtol=0, atol=0
+        )
+    first, *kept = sorted(tmp_path.iterdir())
+    first.unlink()
+    times = [path.stat().st_mtime_ns for path in kept]
+    assert posterior.map(ipm.elasticity, model, checkpoint=tmp_path).equals(alone)
+    assert first.exists() and times == [path.stat().st_mtime_ns for path in kept]
+    others = [(ipm.growth_rate, model), (ipm.elasticity, model.replace({"growth.sd": 0.07}))]
+    for analysis, other in others:
+        with pytest.raises(DataError, match="its own checkpoint folder"):
+            posterior.map(analysis, other, checkpoint=tmp_path)
+
+
+def test_workers_hand_back_a_maps_errors_and_warnings(fitted, client):
+    _, posterior, model = fitted
+    with pytest.raises(KeyError, match="no such") as caught:
+        posterior.map(lambda m: m.parameters["no such"], model, 1, client=client)
+    assert caught.value.__notes__ == ["This happened at posterior draw 0."]
+    with pytest.warns(MeshWarning, match="In 3 of 3 draws"):
+        posterior.map(ipm.growth_rate, model.remesh(ipm.Trait("z", 1.6, 3.7, 9)), 3, client=client)
+
+
+def test_a_bootstrap_is_the_same_on_workers_on_dask_and_resumed(fitted, client, tmp_path):
+    def build(table):
+        return ipm.IPM(None, ipm.fit_rate("survived ~ 1", table, "bernoulli"), 0.3)
+
+    options = {"data": fitted[0], "draws": 6, "seed": 1}
+    ways = [{}, {"workers": 2}, {"client": client}, *[{"checkpoint": tmp_path}] * 2]
+    first, *others = (
+        ipm.interval(ipm.growth_rate, build, "bootstrap", **options, **x) for x in ways
+    )
+    assert all(other.draws.equals(first.draws) for other in others)
+    assert len(list(tmp_path.iterdir())) == 6

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.special
 
-from ipmbook.linalg.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, is_jax, namespace
 
 _STEP = 1e-5
 
@@ -22,10 +22,9 @@ def owens_t(h: Array, a: Array) -> Array:
 
 
 def incomplete_beta(a: Array, b: Array, x: Array) -> Array:
-    xp = namespace(a, b, x)
-    if xp is np:
+    if not is_jax(a, b, x):
         return scipy.special.betainc(a, b, x)
-    return _differentiable_beta()(*xp.broadcast_arrays(a, b, x * 1.0))
+    return _differentiable_beta()(*namespace(a, b, x).broadcast_arrays(a, b, x * 1.0))
 
 
 @functools.cache

@@ -1,6 +1,5 @@
 """Rates and transitions that carry the results of their fit."""
 
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,7 +15,7 @@ from ipmbook.fit.free.criterion import eta_of, is_ruled_out
 from ipmbook.fit.free.delta import Linearised
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula import printing
-from ipmbook.model.definition import Definition
+from ipmbook.model.definition import Definition, Numbers
 from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.predictor import FreePredictor
 from ipmbook.model.rates import Part, Rate, Transition
@@ -118,14 +117,11 @@ class Fitted(Part):
 
         return loadings(self._estimates)
 
-    def _moved(self, normals: np.ndarray) -> Definition:
-        """A plain rate, drawn from the fit's uncertainty with these standard normal values."""
+    def _moved(self, normals: np.ndarray) -> list[Numbers]:
+        """Draws from the fit's uncertainty, one for each row of standard normal values."""
         from ipmbook.fit.uncertainty import moved
 
-        own = self._definition
-        drawn = moved(self._estimates, own.family, self._loadings @ normals)
-        parameters = parameters_of(drawn, own.family, own.is_transition)
-        return replace(own, predictor=drawn.mean, spread=drawn.spread, parameters=parameters)
+        return moved(self._estimates, self._definition, (self._loadings @ normals.T).T)
 
     def _warn_of_draws(self) -> None:
         if isinstance(self._estimates.mean, FreePredictor):

@@ -1,15 +1,18 @@
 """What `IPM.replace` changed in a model's fitted rates, carried to each draw of those rates."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import InputWarning, _warn
-from ipmbook.model.definition import Definition
+from ipmbook.model.core import Core
+from ipmbook.model.definition import Definition, Numbers
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
+from ipmbook.model.together import Together, group_size
 
 
 class Change(NamedTuple):
@@ -27,9 +30,9 @@ class Change(NamedTuple):
 
 
 class Scenario:
-    def __init__(self, model: IPM, fitted: Collection[str]) -> None:
-        """`fitted` names the rates that will be drawn."""
-        core = core_of(model)
+    def __init__(self, model: IPM, fitted: Mapping[str, Definition]) -> None:
+        """`fitted` has the rates that will be drawn, in the form that the draws have."""
+        core, self._fitted = core_of(model), fitted
         parts = (part.origin or part for part in core.cycle.parts.values())
         self._model, self._origins = model, {x.prefix: x for x in parts if x.prefix in fitted}
         self.changes: dict[str, Change] = {}
@@ -60,7 +63,24 @@ class Scenario:
     def applied_to(self, drawn: Mapping[str, Any]) -> dict[str, Any]:
         return {key: change.of(drawn[key]) for key, change in self.changes.items() if key in drawn}
 
-    def with_parts(self, parts: Mapping[str, Definition]) -> IPM:
-        model = model_from(core_of(self._model).with_parts(parts))
+    @cached_property
+    def _template(self) -> Core:
+        """Its form is checked here, once for all the draws."""
+        return core_of(self._model).with_parts(self._fitted)
+
+    @property
+    def group_size(self) -> int:
+        return group_size(self._template)
+
+    @property
+    def description(self) -> str:
+        return repr((self._model, core_of(self._model).parameters, self.changes))
+
+    def at(self, draw: Mapping[str, Numbers], group: Together | None = None) -> IPM:
+        """The model with these numbers in its fitted rates, to be solved with others in `group`."""
+        model = model_from(self._template.redrawn(draw))
         values = {key: float(x) for key, x in self.applied_to(core_of(model).parameters).items()}
-        return model.replace(values) if values else model
+        model = model.replace(values) if values else model
+        if group is not None:
+            group.add(core_of(model))
+        return model

@@ -6,17 +6,16 @@ with covariance L L', so that L times standard normal values is a draw. Variance
 and the smoothness of curves are taken as known.
 """
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from ipmbook.families import Family
 from ipmbook.fit.engine.layout import by_level
-from ipmbook.fit.estimates import Estimates
+from ipmbook.fit.estimates import Estimates, only_in_spread
 from ipmbook.formula.evaluation import Variables
+from ipmbook.model.definition import Definition, Numbers
 from ipmbook.model.predictor import Curve, LinearPredictor, RandomEffect
 
 _ROWS = 2000  # at a time, in a confidence band
@@ -30,28 +29,47 @@ def loadings(estimates: Estimates) -> Any:
     return scipy.sparse.block_diag([estimates.loadings(), further], format="csr")
 
 
-def moved(estimates: Estimates, family: Family, change: np.ndarray) -> Estimates:
-    """The estimates with `change` added to their coefficients."""
-    used = 0
+def moved(estimates: Estimates, own: Definition, changes: np.ndarray) -> list[Numbers]:
+    """The numbers of a fitted rate, with each row of `changes` added to its coefficients."""
+    used, terms = 0, dict[Any, np.ndarray]()
 
-    def plus(values: Any) -> Any:
+    def plus(values: Any) -> np.ndarray:
         nonlocal used
         used += np.size(values)
-        return values + change[used - np.size(values) : used].reshape(np.shape(values))
+        own = changes[:, used - np.size(values) : used]
+        return np.asarray(values + own.reshape(len(changes), *np.shape(values)))
 
-    def with_levels(predictor: Any) -> Any:
-        is_linear = isinstance(predictor, LinearPredictor)
-        return predictor.with_coefficients(lambda x: plus(x.coef)) if is_linear else predictor
+    def take_levels(predictor: Any) -> None:
+        terms.update({x: plus(x.coef) for x in (*predictor.curves, *predictor.effects)})
 
-    shape = family.shape
-    return dataclasses.replace(
-        estimates,
-        coef=plus(estimates.coef),
-        mean=with_levels(estimates.mean),
-        log_sd=plus(estimates.log_sd),
-        spread=with_levels(estimates.spread),
-        shape=shape and shape.value(plus(shape.to_working(estimates.shape))),
+    mean, spread, family = estimates.mean, estimates.spread, own.family
+    columns = dict(zip(mean.coefficients, plus(estimates.coef).T, strict=True))
+    take_levels(mean)
+    log_sd = plus(estimates.log_sd).T
+    if spread is not None:
+        columns |= zip(only_in_spread(mean, spread), log_sd, strict=True)
+        take_levels(spread)
+    elif own.has_constant_sd:
+        columns[f"{own.prefix}.sd"] = np.exp(log_sd[0])
+    if shape := family.shape:
+        working = plus(shape.to_working(estimates.shape))
+        columns[str(own.shape_key)] = np.array([shape.value(x) for x in working])
+
+    def predictor_at(each: Any, i: int) -> Any:
+        is_plain = not each.curves and not each.effects
+        return each if is_plain else each.with_coefficients(lambda term: terms[term][i])
+
+    rows, predictors = (
+        np.reshape(list(columns.values()), (-1, len(changes))).T,
+        estimates.predictors,
     )
+    return [
+        (
+            own.parameters | dict(zip(columns, row, strict=True)),
+            [predictor_at(x, i) for x in predictors],
+        )
+        for i, row in enumerate(rows.tolist())
+    ]
 
 
 def _columns(predictor: LinearPredictor, variables: Variables, rows: int) -> Iterator[Any]:

@@ -1,7 +1,7 @@
 """A free expression of variables and named parameters, such as ``L - (L - z) * exp(-k)``.
 
 Its largest pieces that hold no parameter are *known*. They are evaluated first, with NumPy, and may
-compare text. What is left is arithmetic on those and the parameters, which JAX can differentiate.
+compare text. What is left is arithmetic on those and the parameters, which can be differentiated.
 
 ``sum``, ``max`` and ``min`` run over a ``seq(from, to, length.out)`` that stands inside them, which
 is how a published model refers to its whole mesh.
@@ -16,7 +16,7 @@ from ipmbook.errors import ModelError
 from ipmbook.formula import evaluation, grammar, learning, printing
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.grammar import Call, Constant, Name, Tree
-from ipmbook.linalg.arrays import Array, namespace
+from ipmbook.linalg.arrays import Array, held, namespace
 
 Leaves = Mapping[str | int, Array]  # open names, and known pieces by position
 Step = Callable[[Leaves], Array]
@@ -127,11 +127,8 @@ def _has_sequence(tree: Tree) -> bool:
 
 def _only_where(is_used: Array, leaves: Leaves, keys: Collection[str | int]) -> Leaves:
     """No derivative comes back from elsewhere, where it may be NaN."""
-    from jax.lax import stop_gradient
-    from jax.numpy import where
-
-    traced = (key for key in keys if namespace(leaves[key]) is not np)
-    return {**leaves, **{x: where(is_used, leaves[x], stop_gradient(leaves[x])) for x in traced}}
+    traced = ((key, leaves[key]) for key in keys if namespace(leaves[key]) is not np)
+    return {**leaves, **{key: namespace(x).where(is_used, x, held(x)) for key, x in traced}}
 
 
 class Arithmetic:

@@ -1,7 +1,7 @@
-"""Lets one piece of numerical code run on NumPy arrays or under JAX.
+"""Lets one piece of numerical code run on NumPy arrays, on a `tape`, or under JAX.
 
-Plain analyses pass NumPy arrays and pay no compilation. Derivatives and time loops pass JAX
-tracers through the same functions.
+Plain analyses pass NumPy arrays, and their derivatives taped ones. Neither pays for compilation.
+Samplers and time loops pass JAX tracers through the same functions.
 """
 
 from typing import Any
@@ -9,22 +9,41 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from ipmbook.linalg import tape
+
 Array = Any
 
 
 def namespace(*arrays: Array) -> Any:
-    """`jax.numpy` if any argument belongs to JAX, else `numpy`."""
+    """`jax.numpy` if any argument belongs to JAX, else `numpy` or the tape's version of it."""
     for array in arrays:
-        if type(array) is not np.ndarray and type(array).__module__.startswith("jax"):
+        if (kind := type(array)) is np.ndarray or array is None:
+            continue
+        if kind is tape.Taped:
+            return tape.NUMPY
+        if kind.__module__.startswith("jax"):
             import jax.numpy
 
             return jax.numpy
     return np
 
 
+def is_jax(*arrays: Array) -> bool:
+    return namespace(*arrays) not in (np, tape.NUMPY)
+
+
+def held(array: Array) -> Array:
+    """The same values, through which no derivative passes."""
+    if not is_jax(array):
+        return tape.plain(array)
+    import jax
+
+    return jax.lax.stop_gradient(array)
+
+
 def special(*arrays: Array) -> Any:
     """The special functions that go with `namespace`."""
-    if namespace(*arrays) is np:
+    if not is_jax(*arrays):
         return scipy.special
     import jax.scipy.special
 

@@ -6,6 +6,8 @@ repeated projection never settles or settles too slowly. Every vector is checked
 :math:`K w = \lambda w` before it is returned.
 """
 
+import functools
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,9 +16,11 @@ import scipy.linalg
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.linalg.operators import DENSE_STATES, Dense, Operator
+from ipmbook.linalg.power import Pair, settled
 from ipmbook.linalg.threads import one_thread
 
 _RESIDUAL = 1e-9
+_FEW_STATES = 32  # Up to here all the eigenvalues are found sooner than projection settles.
 _LAST_RESORT_STATES = 2500  # A dense solution takes seconds at this size.
 
 
@@ -30,43 +34,83 @@ def reachable(matrix: np.ndarray) -> np.ndarray:
 
 def class_radii(matrix: np.ndarray) -> np.ndarray:
     """For each state, the spectral radius of the class of states that it communicates with."""
-    return _classes(matrix)[1]
+    return _radii(matrix, _classes(matrix))
 
 
-def _classes(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each state's class and that class's spectral radius, and all the eigenvalues."""
-    if len(matrix) <= 32:  # SciPy's checks of its input would take longer than this.
+def spectral_radius(matrix: np.ndarray) -> float:
+    return Perron(Dense(matrix)).root
+
+
+def _classes(matrix: np.ndarray) -> np.ndarray:
+    """A label for each state, which it shares with those that it communicates with."""
+    if len(matrix) <= _FEW_STATES:  # SciPy's checks of its input would take longer than this.
         reach = reachable(matrix)
-        labels = (reach & reach.T).argmax(0)
-    else:
-        from scipy.sparse.csgraph import connected_components
+        return np.asarray((reach & reach.T).argmax(0))
+    links = matrix > 0
+    if (links.all(0) & links.all(1)).any():  # One state leads to all, and all lead to it.
+        return np.zeros(len(matrix), int)
+    from scipy.sparse.csgraph import connected_components
 
-        labels = connected_components(matrix > 0, connection="strong")[1]
-    radii, roots = np.diag(matrix).copy(), np.diag(matrix).astype(complex)
+    return np.asarray(connected_components(links, connection="strong")[1])
+
+
+def _blocks(matrix: np.ndarray, labels: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for label in np.flatnonzero(np.bincount(labels) > 1):
         members = labels == label
-        roots[members] = np.linalg.eigvals(matrix[np.ix_(members, members)])
-        radii[members] = roots[members].real.max()
-    return labels, radii, roots
+        yield members, matrix[np.ix_(members, members)]
+
+
+def _radii(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Class by class the root is simple, and so is found to full precision."""
+    radii = np.diag(matrix).copy()
+    for members, block in _blocks(matrix, labels):
+        pair = settled(block[None])[0] if len(block) > _FEW_STATES else None
+        radii[members] = pair[0] if pair else np.linalg.eigvals(block).real.max()
+    return radii
+
+
+def _all_roots(matrix: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    roots = np.diag(matrix).astype(complex)
+    for members, block in _blocks(matrix, labels):
+        roots[members] = np.linalg.eigvals(block)
+    return roots
 
 
 class Perron:
     """The growth rate, and on demand the right and left eigenvectors, each summing to 1."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator = operator
-        self.is_repeated = False  # Known only for a matrix that is solved directly.
-        self._roots: np.ndarray | None = None  # Likewise.
         with one_thread(operator.size):
-            pair = _arnoldi(operator) if operator.size > DENSE_STATES else None
-            self._is_direct = pair is None
-            if pair is not None:
-                self.root, self.right = pair
-                return
-            # Class by class the root is simple, and so is found to full precision.
-            labels, radii, self._roots = _classes(self._matrix())
-        self.root = float(radii.max())
-        self.is_repeated = len(set(labels[radii >= self.root * (1 - 1e-11)])) > 1
+            self._take(operator, _iterated(operator))
+
+    def _take(self, operator: Operator, pair: Pair | None) -> None:
+        self._operator, self._is_iterated = operator, pair is not None
+        if pair is not None:
+            self.root, self.right = pair
+        else:
+            self.root = float(self._radii.max())
+
+    def _iterated_left(self) -> Pair | None:
+        return _iterated(self._operator.quickest().T)
+
+    @cached_property
+    def _labels(self) -> np.ndarray:
+        return _classes(self._matrix())
+
+    @cached_property
+    def _radii(self) -> np.ndarray:
+        return _radii(self._matrix(), self._labels)
+
+    @property
+    def _is_dense(self) -> bool:
+        return self._operator.size <= DENSE_STATES or not self._is_iterated
+
+    @cached_property
+    def is_repeated(self) -> bool:
+        """Whether several classes have this root. That is known only for a dense matrix."""
+        if not self._is_dense or not self._labels.any():
+            return False
+        return len(set(self._labels[self._radii >= self.root * (1 - 1e-11)])) > 1
 
     def _matrix(self) -> np.ndarray:
         if self._operator.size > _LAST_RESORT_STATES and not isinstance(self._operator, Dense):
@@ -81,9 +125,10 @@ class Perron:
     @cached_property
     def second(self) -> float:
         """The size of the second largest eigenvalue, or 0 if it is only rounding."""
-        roots = _largest_roots(self._operator) if self._roots is None else self._roots
+        roots = None if self._is_dense else _largest_roots(self._operator)
         if roots is None:
-            roots = _classes(self._matrix())[2]
+            with one_thread(self._operator.size):
+                roots = _all_roots(self._matrix(), self._labels)
         second = float(np.sort(np.abs(np.append(roots, 0)))[-2])
         return second if second > 1e-13 * self.root else 0.0
 
@@ -95,10 +140,34 @@ class Perron:
     @cached_property
     def left(self) -> np.ndarray:
         with one_thread(self._operator.size):
-            pair = None if self._is_direct else _arnoldi(self._operator.T)
-            if pair is not None and np.isclose(pair[0], self.root, rtol=1e-7, atol=0):
+            pair = self._iterated_left() if self._is_iterated else None
+            if pair is not None and abs(pair[0] - self.root) <= 1e-7 * self.root:
                 return pair[1]
             return _inverse_iteration(self._matrix().T, self.root)
+
+
+class _Stacked(Perron):
+    def __init__(
+        self, matrix: np.ndarray, pair: Pair | None, left: Callable[[], Pair | None]
+    ) -> None:
+        self._take(Dense(matrix), pair)
+        self._left = left
+
+    def _iterated_left(self) -> Pair | None:
+        return self._left()
+
+
+def perron_of_each(matrices: np.ndarray) -> list[Perron]:
+    """For a stack of small matrices, which are solved together."""
+    if matrices.shape[1] <= _FEW_STATES:
+        return [Perron(Dense(matrix)) for matrix in matrices]
+    lefts = functools.cache(lambda: settled(matrices.mT))
+
+    def left(i: int) -> Pair | None:
+        return lefts()[i]
+
+    each = enumerate(settled(matrices))
+    return [_Stacked(matrices[i], pair, functools.partial(left, i)) for i, pair in each]
 
 
 def leading_root(operator: Operator) -> complex:
@@ -112,6 +181,12 @@ def leading_root(operator: Operator) -> complex:
     roots = np.linalg.eigvals(operator.matrix) if roots is None else roots
     root = roots[np.argmax(np.abs(roots))]
     return complex(root.real, abs(root.imag))
+
+
+def _iterated(operator: Operator) -> Pair | None:
+    if operator.size > DENSE_STATES:
+        return _arnoldi(operator)
+    return settled(operator.matrix[None])[0] if operator.size > _FEW_STATES else None
 
 
 def _accepted(operator: Operator, root: float, vector: np.ndarray) -> np.ndarray | None:
@@ -161,7 +236,7 @@ def _largest_roots(operator: Operator) -> np.ndarray | None:
         return None
 
 
-def _arnoldi(operator: Operator) -> tuple[float, np.ndarray] | None:
+def _arnoldi(operator: Operator) -> Pair | None:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     linear = LinearOperator((operator.size,) * 2, operator.dot, dtype=float)

@@ -41,6 +41,9 @@ class Operator:
             f"A dense matrix over {self.size:,} states",
             "Analyse the IPM itself, which is multiplied block by block, or use fewer bins.",
         )
+        return self._as_matrix()
+
+    def _as_matrix(self) -> np.ndarray:
         matrix = np.empty((self.size, self.size))
         for start in range(0, self.size, DENSE_STATES):
             unit = np.eye(min(DENSE_STATES, self.size - start), self.size, start)

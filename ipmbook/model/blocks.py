@@ -23,24 +23,52 @@ class Block(NamedTuple):
     tilt: Array | None = None  # a last factor over the next trait value
 
 
+class _Blocks(Operator):
+    def __init__(self, space: StateSpace, blocks: Sequence[Block]) -> None:
+        self.size, self._space, self._blocks = space.size, space, blocks
+
+    def _forward(self, vectors: Array) -> Array:
+        grids = self._space.split(vectors)
+        arrivals: list[Array] = [0.0] * len(grids)
+        for block in self._blocks:
+            arrivals[block.target] += _send(self._space, block, grids[block.source])
+        return self._space.join(arrivals, len(vectors))
+
+    def _backward(self, vectors: Array) -> Array:
+        grids = self._space.split(vectors)
+        returns: list[Array] = [0.0] * len(grids)
+        for block in self._blocks:
+            returns[block.source] += _look_back(self._space, block, grids[block.target])
+        return self._space.join(returns, len(vectors))
+
+    def _as_matrix(self) -> np.ndarray:
+        found = yearly_matrices(self._space, self._blocks, 1)
+        return super()._as_matrix() if found is None else found[0]
+
+
+def yearly_matrices(space: StateSpace, blocks: Sequence[Block], years: int) -> np.ndarray | None:
+    """Their sum for each year, written out. None unless the states are stages and one trait."""
+    if space.ages or space.latent or any(len(x.spreads) > 1 or x.tilt is not None for x in blocks):
+        return None
+    leaving = (np.zeros if space.has_stages or not blocks else np.empty)(
+        (years, space.size, space.size)
+    )
+    begun = set()
+    for block in blocks:
+        place = leaving[:, space.slices[block.source], space.slices[block.target]]
+        # With no transition, everyone keeps her value of the trait or goes where there is none.
+        spread = block.spreads[0][:, 0, 0] if block.spreads else np.eye(place.shape[-1])
+        if (block.source, block.target) in begun:
+            place += block.weight[:, 0, 0, :, None] * spread
+        else:
+            np.multiply(block.weight[:, 0, 0, :, None], spread, out=place)
+        begun.add((block.source, block.target))
+    return leaving.mT
+
+
 def block_operator(space: StateSpace, blocks: Sequence[Block]) -> Operator:
     """The sum of `blocks`. If they vary along the year axis, row t is multiplied by year t."""
-
-    def forward(vectors: Array) -> Array:
-        grids = space.split(vectors)
-        arrivals: list[Array] = [0.0] * len(grids)
-        for block in blocks:
-            arrivals[block.target] += _send(space, block, grids[block.source])
-        return space.join(arrivals, len(vectors))
-
-    def backward(vectors: Array) -> Array:
-        grids = space.split(vectors)
-        returns: list[Array] = [0.0] * len(grids)
-        for block in blocks:
-            returns[block.source] += _look_back(space, block, grids[block.target])
-        return space.join(returns, len(vectors))
-
-    return Operator(space.size, forward, backward)
+    return _Blocks(space, blocks)
 
 
 def _times(rows: Array, matrices: Array) -> Array:

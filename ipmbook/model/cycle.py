@@ -2,8 +2,8 @@
 
     environment --inputs--> columns --values--> rates on the mesh --blocks--> P and F
 
-Only the first step needs NumPy. The others run under JAX as well, which gives derivatives with
-respect to parameters (through `values`) and to rates as curves (through `blocks`).
+Only the first step needs NumPy. The others run on a tape and under JAX as well, which gives
+derivatives with respect to parameters (through `values`) and to rates as curves (through `blocks`).
 """
 
 import dataclasses
@@ -72,7 +72,7 @@ def with_next_axis(variables: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def on_grid(array: Array) -> Array:
-    return along(YEAR, namespace(array).asarray(array)) if np.ndim(array) == 0 else array
+    return array if getattr(array, "ndim", 0) else along(YEAR, namespace(array).asarray(array))
 
 
 class LifeCycle:
@@ -273,12 +273,16 @@ class LifeCycle:
         points = self.grid(name).points if self.parts[name].is_density else trait.midpoints
         return with_next_axis(variables) | {next_name(trait): points.reshape(1, 1, 1, 1, -1)}
 
-    def inputs(self, environment: Variables) -> CycleInputs:
+    def inputs(
+        self, environment: Variables, known: Mapping[Key, list[Inputs]] | None = None
+    ) -> CycleInputs:
+        """Those that are `known` already are not found again."""
         self.require(environment)
         stages = [self.variables(i, environment) for i in range(len(self.space.stages))]
         with np.errstate(all="ignore" if self.ahead else None):  # A density is tried far outside.
             parts = {
-                (stage, name): self.parts[name].inputs(self.seen_by(name, stages[stage]))
+                (stage, name): (known or {}).get((stage, name))
+                or self.parts[name].inputs(self.seen_by(name, stages[stage]))
                 for stage, name in self.keys
             }
         given = {name: stages[0][name] for name in self.settable if name in environment}
@@ -327,7 +331,7 @@ class LifeCycle:
 
     def least_filters(self, values: Values) -> Iterator[tuple[int, Array]]:
         """For each flow that has filters, by its number: their least value from each state."""
-        for i, flow in enumerate(self.flows):
+        for i, flow in ((i, x) for i, x in enumerate(self.flows) if x.filters):
             keys = [(flow.source, name) for name in flow.filter_rates]
             rates = {key[1]: self.spread(key, values[key]).matrix for key in keys}
             for which in {which for which, _ in flow.filters}:

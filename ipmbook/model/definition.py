@@ -1,15 +1,17 @@
 """What a rate or a transition is, apart from how users write it and how it is shown."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from ipmbook._checks import brief, finite, listing
+from ipmbook._frozen import altered
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.families import Continuous, Family
 from ipmbook.families.unfitted import Density
@@ -22,6 +24,8 @@ from ipmbook.model.limits import Clamp, Limits, limits_from
 from ipmbook.model.predictor import FunctionPredictor, Inputs, LinearPredictor, Predictor
 from ipmbook.model.tables import column
 
+Numbers = tuple[dict[str, float], Sequence[Predictor]]  # one draw of a rate
+
 
 class Value(NamedTuple):
     """What a part gives for some individuals: its mean, and any sd and shape that it has."""
@@ -31,14 +35,15 @@ class Value(NamedTuple):
     shape: Array = None
 
     def map(self, change: Callable[[Array], Array]) -> "Value":
-        return Value(*(x if x is None else change(x) for x in self))
+        return Value(*[x if x is None else change(x) for x in self])
 
     def for_family(self, family: Family) -> tuple[Array, Array, Array]:
         """With the linear predictor in place of the mean, as a family's methods take it."""
         return family.eta(self.mean, self.shape), self.sd, self.shape
 
     def equals(self, other: "Value") -> bool:
-        return all(map(np.array_equal, self, other))
+        pairs = (pair for pair in zip(self, other, strict=True) if pair[0] is not pair[1])
+        return all(x.shape == y.shape and x.tobytes() == y.tobytes() for x, y in pairs)
 
     def of_rows(self, rows: np.ndarray) -> "Value":
         return self.map(lambda x: x[rows])
@@ -81,6 +86,13 @@ class Definition:
         held = [x.clamped(limits) for x in self.predictors if not isinstance(x, FunctionPredictor)]
         spread = self.spread and held[1]
         return dataclasses.replace(self, predictor=held[0], spread=spread, clamp=limits)
+
+    def redrawn(self, parameters: dict[str, float], predictors: Sequence[Predictor]) -> Self:
+        """With other numbers in the same form."""
+        spread = predictors[1] if self.spread else None
+        return altered(
+            self, parameters=parameters, predictor=predictors[0], spread=spread, owner=None
+        )
 
     def with_values(self, parameters: Mapping[str, float]) -> "Definition":
         own = {key: parameters.get(key, value) for key, value in self.parameters.items()}
@@ -136,7 +148,7 @@ class Definition:
     def predictors(self) -> list[Predictor]:
         return [self.predictor] if self.spread is None else [self.predictor, self.spread]
 
-    @property
+    @cached_property
     def effect_labels(self) -> list[str]:
         labels = (x for effect in self.predictor.effects for x in effect.labels(self.prefix))
         return list(dict.fromkeys(labels))
@@ -190,6 +202,21 @@ class Definition:
                 return Value(mean, self.spread.value(inputs[1], values), shape)
             log_sd = self.spread.value(self.spread.at_mean(inputs[1], mean), values)
             return Value(mean, namespace(log_sd).exp(log_sd), shape)
+
+    def is_valid(self, value: Value) -> bool:
+        """What `check_value` requires, from the least and the greatest values alone."""
+        if not (mean := value.mean).size:
+            return True
+        (low, high), least, most = self.family.limits, mean.min(), mean.max()
+        if value.sd is None:
+            is_valid = low <= least and most <= high and -math.inf < least and most < math.inf
+        else:
+            is_valid = low < least and most < high
+            if self.family.has_sd:
+                is_valid &= value.sd.min() > 0 and value.sd.max() < math.inf
+        if shape := self.family.shape:
+            is_valid &= shape.lower < value.shape.min() and value.shape.max() < shape.upper
+        return bool(is_valid)
 
     def check_value(self, value: Value, variables: Variables) -> None:
         low, high = self.family.limits

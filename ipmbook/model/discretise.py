@@ -15,6 +15,7 @@ mass is shared between the midpoints on either side of it, which keeps its mean.
 Sums are taken in log space, so a mean far outside the limits still gives a distribution.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ import scipy.special
 
 from ipmbook.families import NORMAL, Continuous
 from ipmbook.families.unfitted import Point, Uniform
-from ipmbook.linalg.arrays import Array, namespace, special
+from ipmbook.linalg import tape
+from ipmbook.linalg.arrays import Array, is_jax, namespace, read_only, special
 from ipmbook.model.definition import Value
 from ipmbook.model.densities import from_masses
 from ipmbook.model.trait import Trait
@@ -30,6 +32,7 @@ from ipmbook.model.transformed import Transformed
 
 EVICTION_RULES = ("rescale", "boundary", "ignore", "truncate", "nearer_end")
 INTEGRATION_RULES = ("midpoint", "cdf")
+_ROOT_HALF = np.sqrt(0.5)
 _LEAST_DIFFERENCE = 1e-12  # Below this, a difference of distribution functions is mostly rounding.
 
 
@@ -37,6 +40,9 @@ def tails(
     value: Value, trait: Trait, family: Continuous, response: Transformed | None = None
 ) -> tuple[Array, Array]:
     """The probabilities of falling below and above the limits."""
+    if response is None and family == NORMAL:
+        (mean, sd, _), ndtr = value, special(*value).ndtr
+        return ndtr((trait.lower - mean) / sd), ndtr((mean - trait.upper) / sd)
     low, high = (_at(z, value, family, response) for z in (trait.lower, trait.upper))
     return low[0], high[1]
 
@@ -78,6 +84,39 @@ def _normal_log_weights(value: Value, trait: Trait, integration: str) -> Array:
     return near + xp.log(-xp.expm1(far - near))
 
 
+@functools.lru_cache(maxsize=16)
+def _powers(trait: Trait) -> np.ndarray:
+    """Rows of 1, z and z squared, with z measured from the middle of the mesh."""
+    return read_only((trait.midpoints - (trait.lower + trait.upper) / 2) ** np.arange(3)[:, None])
+
+
+def _normal_rescaled(value: Value, trait: Trait) -> Array:
+    """The commonest rules, and their derivatives, in the fewest passes over the matrix."""
+    powers, sd = _powers(trait), tape.plain(value.sd)
+    mean = tape.plain(value.mean) - (trait.lower + trait.upper) / 2
+    offset = mean * (scale := _ROOT_HALF / sd)
+    lines = np.empty((*offset.shape, 2))
+    lines[..., 0], lines[..., 1] = -offset, scale
+    p = lines.reshape(-1, 2).dot(powers[:2])  # A product is quicker than NumPy's broadcasting.
+    p *= p
+    totals = np.exp(np.negative(p, out=p), out=p).dot(powers[0])
+    if not totals.min() > 1e-50:  # From some state every bin is far off, so work from the nearest.
+        p = ((powers[1] - mean[..., None]) * scale[..., None]).reshape(p.shape) ** 2
+        totals = np.exp(p.min(1, keepdims=True) - p, out=p).dot(powers[0])
+    p *= (1 / totals)[:, None]
+    shaped = p.reshape(*offset.shape, -1)
+    if namespace(*value) is np:
+        return shaped
+
+    def back(g: np.ndarray) -> np.ndarray:
+        """From the covariances of g with the next value and with its square."""
+        sums = powers @ (g.reshape(p.shape) * p).T
+        first, second = (sums[1:] - sums[0] * (powers[1:] @ p.T)).reshape(2, *offset.shape)
+        return np.stack([first, (second - 2 * mean * first) / sd]) / sd**2
+
+    return tape.noted_together(shaped, (value.mean, value.sd), back)
+
+
 def _log_weights(
     value: Value, trait: Trait, integration: str, family: Continuous, response: Transformed | None
 ) -> Array:
@@ -108,6 +147,9 @@ def bin_probabilities(
     now: Array = None,
 ) -> Array:
     """The probabilities for each source state, along a new last axis. `now` is its trait value."""
+    is_usual = (integration, eviction, family, response) == ("midpoint", "rescale", NORMAL, None)
+    if is_usual and not is_jax(*value):
+        return _normal_rescaled(value, trait)
     xp, bins = namespace(*value), np.arange(trait.bins)
     if isinstance(family, Point):
         is_lost = xp.add(*tails(value, trait, family)) * (eviction == "ignore")

@@ -42,13 +42,13 @@ def factor_value(factor: str | Difference, rate: Callable[[str], Array]) -> Arra
 
 def weight(terms: Iterable[Term], rate: Callable[[str], Array]) -> Array:
     """The sum of `terms` without their transitions, given each rate's value."""
-    total: Array = 0.0
+    total: Array = None
     for term in terms:
         product: Array = term.constant
         for factor in term.factors:
             product = product * factor_value(factor, rate)
-        total = total + product
-    return total
+        total = product if total is None else total + product
+    return 0.0 if total is None else total
 
 
 def rates_in(terms: Iterable[Term]) -> Iterator[str]:

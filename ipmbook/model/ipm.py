@@ -155,10 +155,11 @@ class IPM(Frozen):
                 )
             values[key] = finite(value, f"The parameter {key!r}")
         for part in self._core.cycle.parts.values():
-            part.check_parameters(part.parameters | values)
+            if not part.parameters.keys().isdisjoint(parameters.keys()):
+                part.check_parameters(part.parameters | values)
         stated = {} if uncertain is None else dict.fromkeys(parameters.keys(), uncertain)
         return model_from(
-            replace(self._core, parameters=values, uncertain=self._core.uncertain | stated)
+            self._core.varied(parameters=values, uncertain=self._core.uncertain | stated)
         )
 
     def remesh(self, trait: Trait) -> "IPM":

@@ -8,7 +8,7 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.blocks import Block, block_operator
-from ipmbook.model.cycle import LifeCycle
+from ipmbook.model.cycle import Key, LifeCycle, Spread
 from ipmbook.model.mesh_rates import MeshRates, warn_of_eviction
 
 ONLY_WHOLE = "only the whole kernel was given"
@@ -63,17 +63,29 @@ class MeshKernels(Kernels):
 
     def __init__(self, rates: MeshRates) -> None:
         self.rates, self.spreads = rates, rates.spreads
-        self.blocks = rates.cycle.blocks(rates.weights, self.spreads)
-        self.K = block_operator(rates.cycle.space, self.blocks)
-        if rates.cycle.is_divided:
-            super().__init__(*(self._sum_of(self.blocks, births) for births in (False, True)))
 
-    def __getattr__(self, name: str) -> Operator:
-        if name in ("P", "F"):
-            require_divided(self.rates.cycle)
-        raise AttributeError(name)
+    @cached_property
+    def spreads(self) -> dict[Key, Spread]:
+        return self.rates.spreads
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return self.rates.cycle.blocks(self.rates.weights, self.spreads)
+
+    @cached_property
+    def K(self) -> Operator:
+        return block_operator(self.rates.cycle.space, self.blocks)
+
+    @cached_property
+    def P(self) -> Operator:  # type: ignore[override]
+        return self._sum_of(self.blocks, births=False)
+
+    @cached_property
+    def F(self) -> Operator:  # type: ignore[override]
+        return self._sum_of(self.blocks, births=True)
 
     def _sum_of(self, blocks: list[Block], births: bool) -> Operator:
+        require_divided(self.rates.cycle)
         return block_operator(self.rates.cycle.space, [x for x in blocks if x.is_birth == births])
 
     def operator(self, weights: list[np.ndarray], births: bool) -> Operator:
@@ -83,5 +95,6 @@ class MeshKernels(Kernels):
     def warn(self, structure: np.ndarray | None = None) -> None:
         self.rates.warn_of_mesh()
         if self.rates.may_evict and (structure is not None or self.perron.root > 0):
-            counts = self.rates.evicted(self.perron.right if structure is None else structure)
-            warn_of_eviction(self.rates.cycle, counts)
+            structure = self.perron.right if structure is None else structure
+            if self.rates.evicts(structure[None])[0]:
+                warn_of_eviction(self.rates.cycle, self.rates.evicted(structure))

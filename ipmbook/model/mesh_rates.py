@@ -1,7 +1,9 @@
 """A model's rates on its mesh, checked: errors for invalid values, warnings for a poor mesh."""
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,9 @@ import pandas as pd
 from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning, _warn
 from ipmbook.families.unfitted import Point
 from ipmbook.formula.evaluation import Variables
+from ipmbook.linalg.arrays import Array
 from ipmbook.model import discretise
-from ipmbook.model.cycle import Key, LifeCycle, Spread, Values
+from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Spread, Values
 from ipmbook.model.flows import next_name
 from ipmbook.model.states import YEAR, describe_state
 
@@ -26,11 +29,18 @@ class MeshRates:
     """The value of every rate and the weight of every flow, in one year or in several."""
 
     def __init__(
-        self, cycle: LifeCycle, parameters: Mapping[str, float], environment: Variables
+        self,
+        cycle: LifeCycle,
+        parameters: Mapping[str, Array],
+        environment: Variables,
+        inputs: CycleInputs,
     ) -> None:
-        self.cycle = cycle
-        self._environment, self.inputs = environment, cycle.inputs(environment)
-        self._take(cycle.values(parameters, self.inputs))
+        self.cycle, self._environment, self.inputs = cycle, environment, inputs
+        self._take(cycle.values(parameters, inputs))
+
+    def during(self, years: slice) -> "MeshRates":
+        """Some of its years, which need no new checks."""
+        return _Some(self, years)
 
     def with_values(self, values: Values) -> "MeshRates":
         """The same life cycle, with these values in place of what its formulas give."""
@@ -42,18 +52,21 @@ class MeshRates:
     def _take(self, values: Values) -> None:
         cycle, self.values = self.cycle, values
         for (stage, name), value in values.items():
-            variables = cycle.seen_by(name, cycle.variables(stage, self._environment))
-            cycle.parts[name].check_value(value, variables)
+            if not cycle.parts[name].is_valid(value):
+                variables = cycle.seen_by(name, cycle.variables(stage, self._environment))
+                cycle.parts[name].check_value(value, variables)
         with np.errstate(all="ignore"):
             self.weights = [self._checked(i, w) for i, w in enumerate(cycle.weights(self.values))]
             for i, least in cycle.least_filters(values):
                 self._checked(i, least)
 
     def reuse_spreads(self, earlier: "MeshRates") -> None:
-        """Take from the same life cycle in another year those that have not changed."""
+        """Take those that have not changed from another year, or version, of the life cycle."""
         values = self.values
         changed = {k: values[k] for k in earlier.spreads if not values[k].equals(earlier.values[k])}
         self.spreads = earlier.spreads | self._spreads_of(changed)
+        if not changed and "tails" in vars(earlier):
+            self.tails = earlier.tails
 
     @cached_property
     def spreads(self) -> dict[Key, Spread]:
@@ -63,7 +76,7 @@ class MeshRates:
         with np.errstate(all="ignore"):
             spreads = self.cycle.spreads(values)
         for (_, name), spread in spreads.items():
-            if not np.isfinite(spread.matrix.sum()):
+            if not math.isfinite(spread.matrix.sum()):
                 raise ModelError(
                     f"{name!r} gives NaN on the mesh: its sd is far out of scale with its mean or "
                     "with the bins. Check its units."
@@ -76,6 +89,8 @@ class MeshRates:
         return [cycle.reach(x, self.spreads if cycle.is_thinned(x) else {}) for x in cycle.flows]
 
     def _checked(self, number: int, weight: np.ndarray) -> np.ndarray:
+        if weight.min() >= 0 and weight.max() < np.inf:
+            return weight
         is_valid = np.isfinite(weight) & (weight >= LEAST_WEIGHT)
         if not is_valid.all():
             flow, space = self.cycle.flows[number], self.cycle.space
@@ -103,8 +118,27 @@ class MeshRates:
         }
 
     @cached_property
+    def _excess(self) -> list[list[tuple[int, np.ndarray]]]:
+        """For each transition that may evict too many: by stage, how many too many from a state."""
+        beyond: dict[str, list[tuple[int, np.ndarray]]] = {}
+        shares = {key: below + above - MOST_EVICTED for key, (below, above) in self.tails.items()}
+        names = {key[1] for key, share in shares.items() if share.max() > 0}
+        for flow, weight in zip(self.cycle.flows, self.weights, strict=True):
+            for name in (name for name in flow.transitions if name in names):
+                own = flow.source, weight * shares[flow.source, name]
+                beyond.setdefault(name, []).append(own)
+        return list(beyond.values())
+
+    @property
     def may_evict(self) -> bool:
-        return any((below + above).max() > MOST_EVICTED for below, above in self.tails.values())
+        return bool(self._excess)
+
+    def evicts(self, structures: np.ndarray) -> np.ndarray:
+        """For each year and its row of `structures`, whether there is eviction to warn of."""
+        grids, found = self.cycle.space.split(structures), np.zeros(len(structures), bool)
+        for own in self._excess:
+            found |= sum((grids[stage] * excess).sum((1, 2, 3)) for stage, excess in own) > 0
+        return found
 
     def evicted(self, structure: np.ndarray) -> dict[str, np.ndarray]:
         """For each transition: how many make it, and how many fall below and above the limits."""
@@ -113,8 +147,8 @@ class MeshRates:
         for flow, weight in zip(self.cycle.flows, self.weights, strict=True):
             for name in filter(None, flow.transitions):
                 movers = grids[flow.source] * weight
-                shares = (1.0, *self.tails[flow.source, name])
-                count = np.array([(movers * share).mean(YEAR).sum() for share in shares])
+                each = (movers, *(movers * share for share in self.tails[flow.source, name]))
+                count = np.array([x.sum() / len(x) for x in each])
                 counts[name] = counts.get(name, 0) + count
         return counts
 
@@ -153,9 +187,9 @@ class MeshRates:
             if name in self.cycle.ahead or isinstance(family, Point):
                 continue
             response = self.cycle.transformed.get((stage, name))
-            sd = response.least_sd(value) if response else np.min(family.variance(*value)) ** 0.5
+            sd = response.least_sd(value) if response else family.variance(*value).min() ** 0.5
             narrowest[name] = min(sd, narrowest.get(name, sd))
-            if self.cycle.integration == "midpoint" and np.any(family.has_spike(*value)):
+            if self.cycle.integration == "midpoint" and np.count_nonzero(family.has_spike(*value)):
                 _warn(
                     f"The density of {name!r} is infinite at a limit for some states, which the "
                     "midpoint rule cannot follow. Use integration='cdf'.",
@@ -171,9 +205,44 @@ class MeshRates:
                     MeshWarning,
                 )
         arriving = list(map(np.multiply, self.weights, self.reach))
-        survival = [grid.max(YEAR, keepdims=True) for grid in self.cycle.survival(arriving)]
-        if max(map(np.max, survival)) > MOST_SURVIVAL:
-            warn_of_survival(space.join(survival)[0], space.index)
+        survival = self.cycle.survival(arriving)
+        if any(grid.max() > MOST_SURVIVAL for grid in survival):
+            most = space.join([grid.max(YEAR, keepdims=True) for grid in survival])
+            warn_of_survival(most[0], space.index)
+
+
+class _Some(MeshRates):
+    """Most of it is cut from the whole only when it is asked for."""
+
+    def __init__(self, whole: MeshRates, years: slice) -> None:
+        self.cycle, self._all_years, self._chosen_years = whole.cycle, whole, years
+        self.values = {key: value.map(self._cut) for key, value in whole.values.items()}
+        self.weights = list(map(self._cut, whole.weights))
+        if "spreads" in vars(whole):
+            self.spreads = {key: Spread(self._cut(x.matrix)) for key, x in whole.spreads.items()}
+
+    def _cut(self, tree: Any) -> Any:
+        """Every array over the years in a nest of them."""
+        if isinstance(tree, np.ndarray):
+            return tree[self._chosen_years] if tree.ndim >= 4 and len(tree) > 1 else tree
+        if isinstance(tree, dict):
+            return {key: self._cut(x) for key, x in tree.items()}
+        if isinstance(tree, list | tuple):
+            return getattr(tree, "_make", type(tree))(map(self._cut, tree))
+        return tree
+
+    @cached_property
+    def inputs(self) -> CycleInputs:  # type: ignore[override]
+        return cast(CycleInputs, self._cut(self._all_years.inputs))
+
+    @cached_property
+    def _environment(self) -> Variables:  # type: ignore[override]
+        each = self._all_years._environment.items()
+        return {name: x[self._chosen_years] if len(x) > 1 else x for name, x in each}
+
+    @cached_property
+    def _excess(self) -> Any:
+        return self._cut(self._all_years._excess)
 
 
 def warn_of_survival(survival: np.ndarray, index: pd.Index) -> None:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipmbook._checks import listing
+from ipmbook._frozen import altered
 from ipmbook.errors import InputWarning, ModelError, _warn
 from ipmbook.formula import evaluation, printing
 from ipmbook.formula.arithmetic import Arithmetic, at_jumps
@@ -35,11 +36,10 @@ class Inputs(NamedTuple):
 
 def addends(inputs: Inputs, values: Mapping[str, Array]) -> list[Array]:
     """The pieces that sum to the predictor. A random effect absent from `values` is zero."""
-    return [
-        *(values[name] * column for name, column in inputs.columns.items()),
-        *(values[name] * column for name, column in inputs.slopes.items() if name in values),
-        *inputs.offsets,
-    ]
+    pieces = [values[name] * column for name, column in inputs.columns.items()]
+    if inputs.slopes:
+        pieces += [values[name] * x for name, x in inputs.slopes.items() if name in values]
+    return pieces + inputs.offsets
 
 
 def _of_level(coef: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -206,9 +206,17 @@ class LinearPredictor:
 
     def with_coefficients(self, of: Callable[[Any], np.ndarray]) -> "LinearPredictor":
         """With `of` each curve, and then of each random effect, as its coefficients."""
-        curves = tuple(replace(curve, coef=of(curve)) for curve in self.curves)
-        effects = tuple(replace(effect, coef=of(effect)) for effect in self.effects)
-        return replace(self, curves=curves, effects=effects)
+        if not self.curves and not self.effects:
+            return self
+        curves = tuple(altered(curve, coef=of(curve)) for curve in self.curves)
+        effects = tuple(altered(effect, coef=of(effect)) for effect in self.effects)
+        if any(effect.coef is None for effect in self.effects):  # Their groupings become optional.
+            return replace(self, curves=curves, effects=effects)
+        return altered(self, curves=curves, effects=effects)
+
+    def uses_own_coefficients(self, variables: Variables) -> bool:
+        """Whether its `inputs` hold those of a curve, or the estimates for a level."""
+        return bool(self.curves) or any(x.grouping.is_in(variables) for x in self.effects)
 
     def _warn_of_half_a_grouping(self, variables: Variables) -> None:
         known = [x for x in self._optional_groupings if x.is_in(variables)]

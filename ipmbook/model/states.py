@@ -21,11 +21,12 @@ from ipmbook.model.latent import Latent
 from ipmbook.model.trait import Trait
 
 YEAR, AGE, QUALITY, TRAIT = range(4)
+_ALONG = [tuple(-1 if i == axis else 1 for i in range(4)) for axis in range(4)]
 
 
 def along(axis: int, values: Array) -> Array:
     """`values` laid along one of the four axes."""
-    return values.reshape([-1 if i == axis else 1 for i in range(4)])
+    return values.reshape(_ALONG[axis])
 
 
 class Stage(NamedTuple):
@@ -71,7 +72,7 @@ class StateSpace:
         sizes = [math.prod(self.shape(i)) for i in range(len(self.stages))]
         return [slice(sum(sizes[:i]), sum(sizes[: i + 1])) for i in range(len(sizes))]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.slices[-1].stop)
 

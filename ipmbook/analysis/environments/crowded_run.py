@@ -47,6 +47,7 @@ class CrowdedRun(Run):
         initial: Any,
     ) -> None:
         super().__init__(models[0], years, burn_in)
+        self._keeps_path = False  # Its growth is known from the first sweep.
         self._models, self._kinds, self._table = models, kinds, table
         self._variables = variables_for(models[0], table) if len(models) == 1 else {}
         self._crowds = np.empty(self.length)
@@ -109,7 +110,7 @@ class CrowdedRun(Run):
     def kernel(self, year: int) -> Operator:
         return self._kernels(year, self._crowds[year]).K
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
         if path is None:
             return self._growth[:stop]
         vector, growth = (

@@ -3,7 +3,7 @@ r"""A population carried through one long sequence of years, forward and back.
 .. math:: w_{t+1} \propto K_t w_t, \qquad v_t \propto v_{t+1} K_t
 
 The sequence has `burn_in` years at each end, in which w and v forget their starting values. Only
-the years between are kept. Memory grows with years times states, and only once w or v is asked for.
+the years between are kept. Memory grows with years times states, once w or v is asked for.
 """
 
 from abc import ABC, abstractmethod
@@ -40,10 +40,14 @@ class Run(ABC):
         self.model, self.years, self.length = model, years, years + 2 * burn_in
         self.kept = slice(burn_in, burn_in + years)
         self.size = len(model.states)
+        self._keeps_path = self.length * self.size <= _CHUNK_FLOATS
 
     @abstractmethod
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
-        """The growth in each year before `stop`. Row t of `path` gets what K_t multiplied."""
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
+        """The growth in each year before `stop`. Row t of `path` gets what K_t multiplied.
+
+        With `warn`, it warns of the mesh and of eviction.
+        """
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -61,12 +65,16 @@ class Run(ABC):
 
     @cached_property
     def growth(self) -> np.ndarray:
-        return self.sweep(self.kept.stop, False, None)[self.kept]
+        if not self._keeps_path:
+            growth = self.sweep(self.kept.stop, False, None, True)[self.kept]
+        else:  # So short a path is cheaper to keep than to find again.
+            self.w, growth = self._path(backward=False, warn=True)
+        return growth
 
-    def _path(self, backward: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _path(self, backward: bool, warn: bool = False) -> tuple[np.ndarray, np.ndarray]:
         fits_in_memory(2.0 * self.length * self.size, "A vector for each year", "Use fewer years.")
         path = np.empty((self.length, self.size))
-        growth = self.sweep(self.length if backward else self.kept.stop, backward, path)
+        growth = self.sweep(self.length if backward else self.kept.stop, backward, path, warn)
         return path[self.kept], growth[self.kept]
 
     @cached_property
@@ -110,18 +118,19 @@ class SelectedRun(Run):
         self._order = kinds.environment._path(rng, self.length)
         self._operators = [kernels.K.quickest() for kernels in kinds.kernels]
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
         steps = [operator.rdot if backward else operator.dot for operator in self._operators]
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
+        order, ones = self._order.tolist(), np.ones(self.size)
         for year in progress(range(stop)[:: -1 if backward else 1], "Years"):
             if path is not None:
                 path[year] = vector
-            vector = steps[self._order[year]](vector)
-            growth[year] = total = vector.sum()
+            vector = steps[order[year]](vector)
+            growth[year] = total = vector.dot(ones)
             if not 0 < total < np.inf:
                 refuse_collapse(year, total)
             vector /= total
-        if path is None:
+        if warn:
             self._kinds.warn(vector)
         return growth
 
@@ -192,7 +201,7 @@ class DrawnRun(Run):
                 keys.append(key)
         return tuple(keys)
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
         from ipmbook.analysis.compiled import run_years
 
         core = core_of(self.model)
@@ -215,7 +224,7 @@ class DrawnRun(Run):
             vector, growth[years[:real]] = result["last"], result["growth"][:real]
             if path is not None:
                 path[years[:real]] = result["path"][:real]
-        if path is None:
+        if warn:
             self._sample.warn_of_mesh()
             warn_of_eviction(core.cycle, self._sample.evicted(vector))
         return growth

@@ -20,7 +20,7 @@ from ipmbook.linalg.operators import Operator
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels
-from ipmbook.model.mesh_rates import warn_of_eviction
+from ipmbook.model.mesh_rates import MeshRates, warn_of_eviction
 
 Models = Model | Sequence[Model]
 
@@ -30,6 +30,7 @@ class Years:
 
     def __init__(self, models: Models, environment: Any) -> None:
         self.kernels: list[Kernels]
+        self._rates: MeshRates | None = None
         self.variables: list[dict[str, np.ndarray]]
         if isinstance(models, list | tuple):
             self.models, self.environment = list(models), choice_among(models, environment)
@@ -54,7 +55,8 @@ class Years:
         variables = variables_for(models, table)
         self.models = [models] * len(table)
         self.variables = [one_year(variables, i) for i in range(len(table))]
-        self.kernels = list(map(core_of(models).kernels_in, self.variables))
+        self._rates = core_of(models).rates_in(variables)  # All the years are checked at once.
+        self.kernels = [MeshKernels(self._rates.during(slice(i, i + 1))) for i in range(len(table))]
 
     def position(self, year: Any) -> int:
         """Where a year stands, given its value in a column ``year`` or its label in the index."""
@@ -89,10 +91,15 @@ class Years:
 
     def warn(self, structure: np.ndarray) -> None:
         """Warn of the mesh, and of eviction averaged over the years."""
+        if self._rates is not None:
+            self._rates.warn_of_mesh()
+            if not self._rates.evicts(np.tile(structure, (len(self.kernels), 1))).any():
+                return
         counts: dict[str, np.ndarray] = {}
         for share, kernels in zip(self.environment._shares, self.kernels, strict=True):
             if isinstance(kernels, MeshKernels):
-                kernels.rates.warn_of_mesh()
+                if self._rates is None:
+                    kernels.rates.warn_of_mesh()
                 cycle = kernels.rates.cycle
                 for name, count in kernels.rates.evicted(structure).items():
                     counts[name] = counts.get(name, 0) + share * count

@@ -28,7 +28,7 @@ def before_breeding(model: Model, kernels: Kernels, breeding: Any) -> tuple[np.n
         chance = (kernels.F.column_sums > 0).astype(float)
     elif (chance := numbers_by_state(model, breeding, "breeding")).max() > 1:
         raise ModelError(f"breeding must be probabilities, but reaches {chance.max():g}.")
-    P, other = kernels.P, 1 - chance
+    P, other = kernels.P.quickest(), 1 - chance
     if isinstance(P, Dense):
         return chance, Dense(P.matrix * other)
     return chance, Operator(P.size, lambda n: P.dot(n * other), lambda v: P.rdot(v) * other)

@@ -4,6 +4,7 @@ With the fundamental matrix :math:`N = (I - P)^{-1}` and a cohort :math:`c`, lif
 :math:`1^T N c`, and :math:`R_0` is the dominant eigenvalue of :math:`F N`.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +19,7 @@ from ipmbook.analysis.lives.cohort import Cohort, refuse_both
 from ipmbook.analysis.lives.comparative import MEASURES, Comparative
 from ipmbook.analysis.lives.lifetime_totals import Lifetime, lifetime
 from ipmbook.analysis.lives.survivors import longevity, quasi_stationary_time
-from ipmbook.analysis.metrics import Metrics, check_share, chosen
+from ipmbook.analysis.metrics import Metrics, check_share, chosen, labelled
 from ipmbook.analysis.undefined import explain
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.kernels import Kernels
@@ -148,10 +149,10 @@ def life_history(
         values = _individual(cohort, life, expectancy, breeding, average)
         keys = chosen(metrics, list(values), ["longevity"])
     else:
-        born = cohort.start(start)
+        is_born = (born := cohort.start(start)) > 0
 
-        def average(values: np.ndarray) -> np.ndarray:
-            return np.asarray(born @ (values * (born > 0)))
+        def average(values: np.ndarray) -> Any:
+            return born.dot(values * is_born)
 
         values = {} if cohort.years else _generations(cohort.kernels, life)
         values |= _individual(cohort, life, expectancy, breeding, average)
@@ -172,7 +173,7 @@ def life_history(
             values["quasi_stationary_time"] = quasi_stationary_time(cohort.P, born, accuracy)
         measures = Comparative(cohort, life, born, breeding, values)
         values = {key: values[key] if key in values else getattr(measures, key) for key in keys}
-        result = pd.Series(values, dtype=float, name="life_history")
+        result = labelled(values, "life_history")
     result.attrs["undefined"] = _explain(values, cohort, life)
     return result
 
@@ -181,7 +182,7 @@ def _generations(kernels: Kernels, life: Lifetime) -> dict[str, Any]:
     perron, R0 = kernels.perron, life.net_reproductive_rate(kernels.F)
     parent_age = generation_time = np.nan
     if perron.root > 0:
-        births = perron.left @ kernels.F.dot(perron.right)
+        births = perron.left @ kernels.F.quickest().dot(perron.right)
         if births > 1e-14 * overlap(perron) > 0:
             parent_age = perron.root * overlap(perron) / births
         log_growth = np.log(perron.root)
@@ -204,7 +205,8 @@ def _individual(
     average: Callable[[np.ndarray], Any],
 ) -> dict[str, Any]:
     def mean(values: np.ndarray) -> Any:
-        endless = np.isinf(values)
+        if not (endless := np.isinf(values)).any():
+            return average(values)
         return np.where(average(endless * 1.0) > 0, np.inf, average(np.where(endless, 0, values)))
 
     offspring = life.total(cohort.kernels.F.column_sums)
@@ -267,6 +269,8 @@ def _explain(values: dict[str, Any], cohort: Cohort, life: Lifetime) -> dict[str
         immortality = f"{state} is immortal, with survival of 1 or more"
     reasons = {}
     for key, value in values.items():
+        if np.ndim(value) == 0 and math.isfinite(value):
+            continue
         if np.isinf(value).any() or (
             life.immortal.any() and key == "keyfitz_entropy" and np.isnan(value)
         ):

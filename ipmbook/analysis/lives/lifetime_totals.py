@@ -9,12 +9,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.lapack import dgetrs
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError
-from ipmbook.linalg.eigen import Perron, class_radii
+from ipmbook.linalg.eigen import Perron, class_radii, spectral_radius
 from ipmbook.linalg.operators import Dense, Operator
 
 _IMMORTAL = 1 - 1e-11
@@ -29,6 +28,7 @@ class DirectLifetime:
         self.immortal = np.zeros(P.size, bool)
         if P.column_sums.max() >= _IMMORTAL:
             self.immortal = class_radii(self._P) >= _IMMORTAL
+        self._is_mortal, self._every = not self.immortal.any(), np.ones(P.size, bool)
 
     def _leading_to(self, states: np.ndarray) -> np.ndarray:
         before = 0
@@ -36,21 +36,29 @@ class DirectLifetime:
             before, states = count, states | (states @ self._P > 0)
         return states
 
+    def _solved(self, keep: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+        """SciPy's functions take longer to check a small system than LAPACK does to solve it."""
+        if (key := keep.tobytes()) not in self._factors:
+            system = np.negative(self._P if keep.all() else self._P[np.ix_(keep, keep)])
+            system.flat[:: len(system) + 1] += 1
+            self._factors[key] = dgetrf(system.T)[:2]
+        return np.asarray(dgetrs(*self._factors[key], rewards.T)[0].T)
+
     def _solve(self, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Totals for each row of rewards, and the states from which some are infinite."""
-        rewarded = self._leading_to((rewards != 0).any(0))
+        rewarded = self._leading_to(np.asarray(rewards.any(0)))
         infinite = self._leading_to(rewarded & self.immortal)
         keep = rewarded & ~infinite
+        if keep.all():
+            return self._solved(keep, rewards), infinite
         totals = np.zeros(rewards.shape)
         if keep.any():
-            if (key := keep.tobytes()) not in self._factors:
-                system = np.eye(keep.sum()) - self._P[np.ix_(keep, keep)]
-                self._factors[key] = scipy.linalg.lu_factor(system.T)
-            # SciPy's lu_solve takes longer to check a small system than LAPACK does to solve it.
-            totals[:, keep] = dgetrs(*self._factors[key], rewards[:, keep].T)[0].T
+            totals[:, keep] = self._solved(keep, rewards[:, keep])
         return totals, infinite
 
     def total(self, reward: np.ndarray) -> np.ndarray:
+        if self._is_mortal and 0 < reward.min() <= reward.max() < np.inf:
+            return self._solved(self._every, reward)
         endless = np.isinf(reward)
         totals, infinite = self._solve(np.where(endless, 0, reward)[None])
         return np.where(infinite | self._leading_to(endless), np.inf, totals[0])
@@ -59,7 +67,7 @@ class DirectLifetime:
         totals, infinite = self._solve(F.matrix)
         if (infinite & F.matrix.any(1)).any():
             return np.inf
-        return float(class_radii(np.maximum(totals, 0)).max())
+        return spectral_radius(np.maximum(totals, 0))
 
 
 class IterativeLifetime:

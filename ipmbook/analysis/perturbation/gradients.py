@@ -12,6 +12,8 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.metrics import labelled
+from ipmbook.analysis.perturbation import taped
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
@@ -31,6 +33,7 @@ class Batch(NamedTuple):
     w: np.ndarray
     shares: np.ndarray  # of all time, for each year in `inputs`
     shifting: tuple[Key, ...] = ()
+    is_stable: bool = False  # whether v and w are the model's own eigenvectors
 
 
 def _ipm(batch: Batch, to: str) -> IPM:
@@ -47,24 +50,32 @@ def _require_finite(values: np.ndarray) -> None:
         )
 
 
-def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
+def _by_parameter(batch: Batch) -> tuple[Mapping[str, np.ndarray], Mapping[str, np.ndarray]]:
+    """The derivatives by parameter, and by what the years set."""
+    core = core_of(_ipm(batch, "parameters"))
+    assert batch.inputs is not None
+    if batch.is_stable and (found := taped.by_parameter(core, batch.v, batch.w)) is not None:
+        return found, {}
     from ipmbook.analysis.compiled import parameter_gradient
 
+    arguments = core.parameters, batch.inputs, batch.v, batch.w
+    own, yearly = parameter_gradient(core.cycle, batch.shifting, *arguments)
+    return own, yearly
+
+
+def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
     totals: dict[str, float] = {}
     for batch in batches:
-        core = core_of(_ipm(batch, "parameters"))
-        assert batch.inputs is not None
-        own, yearly = parameter_gradient(
-            core.cycle, batch.shifting, core.parameters, batch.inputs, batch.v, batch.w
-        )
+        own, yearly = _by_parameter(batch)
         if not totals:
             _warn_of_jumps(batch, own)
-        for name, value in core.parameters.items():
+        assert batch.inputs is not None
+        for name, value in core_of(_ipm(batch, "parameters")).parameters.items():
             slope, value = yearly.get(name, own[name]), batch.inputs.given.get(name, value)
-            totals[name] = totals.get(name, 0.0) + (slope * value if proportional else slope).sum()
-    result = pd.Series(totals, dtype=float).rename_axis("parameter")
-    _require_finite(result.to_numpy())
-    return result
+            slope = slope * value if proportional else slope
+            totals[name] = totals.get(name, 0.0) + (slope.sum() if name in yearly else slope)
+    _require_finite(np.array(list(totals.values())))
+    return labelled(totals, None, "parameter")
 
 
 def _warn_of_jumps(batch: Batch, slopes: Mapping[str, np.ndarray]) -> None:
@@ -99,10 +110,20 @@ def _warn_of_jumps(batch: Batch, slopes: Mapping[str, np.ndarray]) -> None:
         )
 
 
-def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.DataFrame:
-    """For each rate p and its derivative g: g p, or its split into the mean and the rest."""
+def _by_rate(batch: Batch) -> tuple[dict[Key, np.ndarray], dict[Key, np.ndarray]]:
+    """The derivatives by each rate in each year and state, and those rates."""
+    core = core_of(_ipm(batch, "rates"))
+    if batch.is_stable and (found := taped.by_rate(core, batch.v, batch.w)) is not None:
+        return found
     from ipmbook.analysis.compiled import rate_gradient
 
+    arguments = core.parameters, batch.inputs, batch.v, batch.w
+    slopes, rates = rate_gradient(core.cycle, len(batch.shares), *arguments)
+    return slopes, rates
+
+
+def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.DataFrame:
+    """For each rate p and its derivative g: g p, or its split into the mean and the rest."""
     sums: dict[Key, np.ndarray] = {}
     origins: dict[Key, np.ndarray] = {}
     cycle: LifeCycle | None = None
@@ -113,9 +134,7 @@ def to_rates(batches: Iterable[Batch], proportional: bool, part: str) -> pd.Data
         cycle, shares = core_of(model).cycle, batch.shares
         bins = sum(t.bins * np.prod(cycle.space.shape(i)) for (i, _), t in cycle.landings.items())
         fits_in_memory(4.0 * bins * len(shares), "A derivative for every state", "Use fewer bins.")
-        slopes, rates = rate_gradient(
-            cycle, len(shares), core_of(model).parameters, batch.inputs, batch.v, batch.w
-        )
+        slopes, rates = _by_rate(batch)
         for key, slope in slopes.items():
             # Measured from its first value, a constant rate has a variance of exactly zero.
             change = rates[key] - origins.setdefault(key, rates[key][:1])

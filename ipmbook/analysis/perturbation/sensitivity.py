@@ -136,7 +136,7 @@ def _perturb(
         v, w = v[None] / rate, w[None]
         inputs = core_of(model).kernels.rates.inputs if isinstance(model, IPM) else None
         batches, pairs = (
-            iter([Batch(model, inputs, v, w, np.ones(1))]),
+            iter([Batch(model, inputs, v, w, np.ones(1), is_stable=True)]),
             iter([(kernels_of(model).K, v, w)]),
         )
 
@@ -155,7 +155,9 @@ def _perturb(
     result = result if proportional else result * rate
     name = "elasticity" if proportional else "sensitivity"
     result.attrs.update(measure=name, to=to)
-    return result.rename(name) if isinstance(result, pd.Series) else result
+    if isinstance(result, pd.Series):
+        result.name = name
+    return result
 
 
 def _to_matrix(

@@ -10,7 +10,7 @@ from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.formula.groupings import Grouping
-from ipmbook.model.definition import Definition
+from ipmbook.model.definition import Definition, Numbers
 from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
@@ -79,20 +79,33 @@ class Form:
         mean = replace(mean, effects=tuple(effects))
         return replace(self, template=replace(self.template, predictor=mean))
 
-    def part(self, values: Mapping[str, Any]) -> Definition:
+    @property
+    def names(self) -> list[str]:
+        """Of the values that make a draw of it."""
+        names = list(self.template.parameters)
+        for each in self.template.predictors:
+            names += [curve_name(each.prefix, i) for i in range(len(each.curves))]
+            names += [label for effect in each.effects for label in effect.labels(each.prefix)]
+        return names
+
+    def numbers(self, values: Mapping[str, Any]) -> Numbers:
         def filled(predictor: Any) -> Predictor:
-            if isinstance(predictor, FreePredictor):
-                return predictor
+            if not predictor.curves and not predictor.effects:
+                return cast(Predictor, predictor)
             name = predictor.prefix
             found = {x: values[curve_name(name, i)] for i, x in enumerate(predictor.curves)}
             for effect in predictor.effects:
-                found[effect] = np.stack([values[label] for label in effect.labels(name)], 1)
+                found[effect] = np.array([values[label] for label in effect.labels(name)]).T
             return cast(LinearPredictor, predictor.with_coefficients(found.__getitem__))
 
         own = self.template
-        parameters = {name: float(values[name]) for name in own.parameters}
-        spread = own.spread and filled(own.spread)
-        return replace(own, predictor=filled(own.predictor), spread=spread, parameters=parameters)
+        return {x: float(values[x]) for x in own.parameters}, list(map(filled, own.predictors))
+
+    def part(self, values: Mapping[str, Any]) -> Definition:
+        parameters, (mean, *spread) = self.numbers(values)
+        return replace(
+            self.template, predictor=mean, spread=next(iter(spread), None), parameters=parameters
+        )
 
 
 def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:

@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ipmbook._batch import held_warnings, result_name, warn_once
+from ipmbook._batch import result_name, warn_once
 from ipmbook._checks import central_limits, listing, whole
 from ipmbook._frozen import Frozen
-from ipmbook._progress import progress
 from ipmbook.errors import FitWarning, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes import netcdf
 from ipmbook.fit.bayes.forms import Form, require_fitted
 from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.bayes.mapping import PosteriorDraws
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
@@ -79,15 +79,13 @@ class Posterior(Frozen):
     @cached_property
     def model(self) -> IPM | None:
         """The life cycle that was fitted to counts or given to `save`, built from `rates`."""
-        if (model := self._contents.model) is None or Scenario(model, self._forms).changes:
+        if (model := self._contents.model) is None or Scenario(model, self._means).changes:
             return model
         return model_from(core_of(model).with_parts(self._means))
 
     @cached_property
     def _means(self) -> dict[str, Definition]:
-        return self._parts({name: values.mean(0) for name, values in self._values.items()})
-
-    def _parts(self, values: Mapping[str, Any]) -> dict[str, Definition]:
+        values = {name: each.mean(0) for name, each in self._values.items()}
         return {name: form.part(values) for name, form in self._forms.items()}
 
     @property
@@ -159,16 +157,23 @@ class Posterior(Frozen):
 
     def _scenario(self, model: IPM) -> Scenario:
         require_fitted(model, self._forms)
-        scenario = Scenario(model, self._forms)
+        scenario = Scenario(model, self._means)
         scenario.warn(always=False)
         return scenario
 
     def map(
-        self, analysis: Callable[[IPM], Any], model: IPM | None = None, draws: int | None = None
+        self,
+        analysis: Callable[[IPM], Any],
+        model: IPM | None = None,
+        draws: int | None = None,
+        *,
+        workers: int | None = 1,
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> pd.DataFrame:
         """Run an analysis on the model at each draw.
 
-        Nothing is compiled again from one draw to the next. A warning that draws give is given
+        Every draw is checked as a model by itself would be. A warning that draws give is given
         once, with their number.
 
         Parameters
@@ -180,6 +185,10 @@ class Posterior(Frozen):
             `IPM.replace` changed holds at every draw.
         draws : int, optional
             Use only this many, evenly spaced.
+        workers, client, checkpoint
+            As for `replicate`, with None for a worker on each core. Workers take seconds to start,
+            so they pay for slow analyses. They change no result, provided that a random analysis
+            has a number as its seed: each worker would get its own copy of a Generator.
 
         Returns
         -------
@@ -189,17 +198,12 @@ class Posterior(Frozen):
         if not isinstance(model, IPM | None) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
         index, scenario = self._chosen(draws), self._scenario(self._or_own(model))
-        results, said = [], []
-        for i in progress(index, "Draws"):
-            parts = self._parts({name: values[i] for name, values in self._values.items()})
-            with held_warnings() as warned:
-                try:
-                    results.append(analysis(scenario.with_parts(parts)))
-                except Exception as error:
-                    error.add_note(f"This happened at posterior draw {i}.")
-                    raise
-            said.append(warned)
-        warn_once(said, "draws")
+        workers = None if client is not None and workers == 1 else workers
+        pairs = PosteriorDraws(scenario, self._forms, self._values, index).mapped(
+            analysis, workers=workers, client=client, checkpoint=checkpoint
+        )
+        results = [result for result, _ in pairs]
+        warn_once((said for _, said in pairs), "draws")
         if np.ndim(results[0]) == 0 and not isinstance(results[0], Mapping):
             name = result_name(analysis)
             return pd.DataFrame({name: results}, index)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ipmbook._progress import progress
+from ipmbook._progress import steps
 from ipmbook.errors import ConvergenceError
 
 _LONGEST_STEP = 1.0
@@ -23,7 +23,7 @@ def descend(
     """A minimum of a negative log likelihood, or None. `curvature` is a guess at the diagonal."""
     value, slope = criterion(x)
     inverse = np.diag(1 / curvature)
-    for _ in progress(range(_MOST_STEPS), "Fitting"):
+    for _ in steps(_MOST_STEPS, "Fitting"):
         step = -inverse @ slope
         promised = -slope @ step
         if promised < 1e-6 and (slope**2 / curvature).max() < 1e-5:

@@ -7,7 +7,7 @@ valley, such as that of ``a * z^b``, in far fewer steps.
 
 import numpy as np
 
-from ipmbook._progress import progress
+from ipmbook import _progress
 from ipmbook.fit.free.criterion import Criterion, Point, Slopes
 
 SINGULAR = 1e-7  # the least singular value of the scaled slopes, as in nls
@@ -46,7 +46,7 @@ def _step(
 def descend(criterion: Criterion, point: Point, steps: int, held: int | None = None) -> Point:
     """As far as it gets, which need not be a minimum. `held` is a place in `x` to leave alone."""
     damping, scales = 1e-3, np.zeros(len(point.x))
-    for _ in progress(range(steps), "Fitting"):
+    for _ in _progress.steps(steps, "Fitting"):
         slopes = criterion.slopes(point)
         is_free = criterion.is_free(point, slopes.gradient)
         if held is not None:

@@ -104,7 +104,7 @@ def attach_counts(
             f"rates ({listing(forms)}). Got {model!r}."
         )
     require_fitted(model, forms)
-    if replaced := Scenario(model, forms).changes:
+    if replaced := Scenario(model, {name: x.template for name, x in forms.items()}).changes:
         _warn(
             f"{listing(replaced)} will be estimated, so the value from replace has no effect. To "
             "hold it, give a narrow prior.",
