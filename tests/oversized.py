@@ -70,7 +70,7 @@ JOBS = {
     "years": (lambda: ipm.stochastic_growth(plant(), years=10**9), "years"),
     "an environment": (lambda: ipm.Environment.normal({"x": (0, 1)}).sample(10**9), "years"),
     "futures": (lambda: ipm.quasi_extinction([matrix] * 2, 50, 5, replicates=10**7), "runs"),
-    "a herd": (lambda: ipm.quasi_extinction(matrix, 10**9, 5, demographic=True), "individuals"),
+    "a herd": (lambda: ipm.quasi_extinction(plant(), 10**9, 5, demographic=True), "individuals"),
     "an interval": (lambda: ipm.interval(ipm.growth_rate, fitted, draws=10**9), "draws"),
     "replicates": (lambda: ipm.replicate(len, 10**9), "replicates"),
     "a bifurcation": (lambda: ipm.bifurcation(crowded, "f.N", [-0.01] * 9, years=10**8), "years"),

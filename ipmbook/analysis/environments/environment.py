@@ -156,6 +156,11 @@ class Environment(Frozen):
 
         return self._of(draw)
 
+    def _paths(self, rng: np.random.Generator, count: int, years: int) -> np.ndarray:
+        if self._transitions is None:
+            return self._path(rng, count * years).reshape(count, years)
+        return np.array([self._path(rng, years) for _ in range(count)])
+
     def _path(self, rng: np.random.Generator, years: int) -> np.ndarray:
         """Which row of the table each year is."""
         if self._transitions is None:

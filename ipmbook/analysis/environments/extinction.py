@@ -12,7 +12,12 @@ from ipmbook._checks import central_limits, finite, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
 from ipmbook.analysis.environments.environment import Environment, Seed
-from ipmbook.analysis.environments.replicate_populations import Expected, Futures, Individuals
+from ipmbook.analysis.environments.replicate_populations import (
+    Classes,
+    Expected,
+    Futures,
+    Individuals,
+)
 from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models
 from ipmbook.analysis.growth.projection import check_first_year, spread_out
@@ -110,22 +115,25 @@ def quasi_extinction(
     start, counted = _start(futures, initial), _counted(first, stages)
     check_first_year(first, variables, start, demographic)
 
-    fallen = np.zeros(years + 1)
+    fallen, is_by_class = np.zeros(years + 1), not any(isinstance(x, IPM) for x in futures.models)
+    whole_numbers = Classes if is_by_class else Individuals
+    floats = len(start) ** 2 if is_by_class else 20 * start.sum()
     with ticker("Years of replicates", count * (years + 1)) as bar:
-        for piece in pieces(count, 20 * start.sum() if demographic else len(start)):
-            rows = np.arange(count)[piece]
-            runs: Expected | Individuals = Expected(futures, start, counted, len(rows))
+        for piece in pieces(count, floats if demographic else len(start)):
+            size = len(rows := np.arange(count)[piece])
+            runs: Expected | Classes | Individuals = Expected(futures, start, counted, size)
             if demographic:
-                runs = Individuals(futures, _whole(initial, start, len(rows), rng), counted, rng)
+                runs = whole_numbers(futures, _whole(initial, start, size, rng), counted, rng)
             for year in range(years + 1):
                 totals = runs.totals()
                 is_down = totals <= threshold * (1 + 1e-12)
                 fallen[year] += is_down.sum()
                 keep = ~is_down & (totals < ceiling)
-                bar.update(piece.stop - piece.start)
                 if year == years or not keep.any():
+                    bar.update(size * (years + 1 - year))
                     break
                 runs.step(keep, rows := rows[keep], year)
+                bar.update(size)
     fallen = fallen.cumsum()
     lower = scipy.special.betaincinv(fallen.clip(1), count - fallen + 1, limits[0])
     upper = scipy.special.betaincinv(fallen + 1, (count - fallen).clip(1), limits[1])

@@ -12,10 +12,12 @@ from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.analysis.growth.projection import kernels_in
 from ipmbook.analysis.growth.side_by_side import advance, require_finite
 from ipmbook.analysis.simulation import individuals
+from ipmbook.analysis.simulation.stage_fates import StageFates
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator, weighted_sum
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import require_divided
 
 _MOST_KINDS = 64  # A table with more rows is not worth building a kernel for each in advance.
 _SAMPLED_YEARS = 32
@@ -31,7 +33,7 @@ class Futures:
         self.years = None
         if isinstance(given, list | tuple) or self._is_prebuilt(given, environment):
             self.years = Years(given, environment)
-            self.kinds = np.array([self.years.environment._path(rng, years) for _ in range(count)])
+            self.kinds = self.years.environment._paths(rng, count, years)
             self.models = self.years.models
             self.own = self.years.variables
             return
@@ -99,6 +101,24 @@ class Expected:
         self._n = n
 
 
+class Classes:
+    """Replicates of matrix models, with whole numbers in each stage."""
+
+    def __init__(
+        self, futures: Futures, starts: np.ndarray, counted: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        self._futures, self._n, self._counted, self._rng = futures, starts, counted, rng
+        self._fates = [StageFates(model.matrix()) for model in futures.models]
+
+    def totals(self) -> np.ndarray:
+        return np.asarray(self._n @ self._counted)
+
+    def step(self, keep: np.ndarray, rows: np.ndarray, year: int) -> None:
+        self._n = n = self._n[keep]
+        for kind, here, _ in self._futures.at(rows, year):
+            n[here] = self._fates[kind].classes(n[here], self._rng)
+
+
 class Individuals:
     """Replicates in one herd, each individual labelled with its own."""
 
@@ -106,13 +126,16 @@ class Individuals:
         self, futures: Futures, starts: np.ndarray, counted: np.ndarray, rng: np.random.Generator
     ) -> None:
         self._futures, self._rng, self._size = futures, rng, len(starts)
-        self._models = list(map(individuals.as_ipm, futures.models))
-        self._counted = counted[
-            [here.start for here in core_of(self._models[0]).cycle.space.slices]
-        ]
+        self._model = next(model for model in futures.models if isinstance(model, IPM))
+        for model in (model for model in futures.models if isinstance(model, IPM)):
+            require_divided(core_of(model).cycle)
+        space = core_of(self._model).cycle.space
+        if space.size > len(space.stages) and not all(isinstance(x, IPM) for x in futures.models):
+            raise ModelError("A matrix knows no individual's trait or age. Give all years as IPMs.")
+        self._counted = counted[[here.start for here in space.slices]]
         what = f"{starts.sum():,} individuals"
         fits_in_memory(80.0 * starts.sum(), what, "Leave out demographic=True for so many.")
-        each = [individuals.in_states(self._models[0], counts, rng) for counts in starts]
+        each = [individuals.in_states(self._model, counts, rng) for counts in starts]
         self._herd = individuals.joined(each) | {
             "run": np.repeat(np.arange(len(starts)), starts.sum(1))
         }
@@ -125,10 +148,19 @@ class Individuals:
         herd["run"], self._size = (keep.cumsum() - 1)[herd["run"]], len(rows)
         remedy = "Give safe=, a size at which a population counts as out of danger."
         fits_in_memory(80.0 * len(herd["run"]), f"{len(herd['run']):,} individuals", remedy)
-        weights = individuals.crowding(self._models[0], herd)
+        weights = individuals.crowding(self._model, herd)
         sizes, later = np.bincount(herd["run"], weights, len(rows)), []
         for kind, here, variables in self._futures.at(rows, year):
-            own, model = individuals.among(herd, np.isin(herd["run"], here)), self._models[kind]
+            own, model = (
+                individuals.among(herd, np.isin(herd["run"], here)),
+                self._futures.models[kind],
+            )
+            if not isinstance(model, IPM):
+                stage, born, young = StageFates(model).individuals(own["stage"], self._rng)
+                later.append(individuals.among(own | {"stage": stage}, stage >= 0))
+                mothers = np.arange(len(born)).repeat(born)
+                later.append(individuals.among(own, mothers) | {"stage": young})
+                continue
             place = here.searchsorted(own["run"])
             now = {name: x if len(x) == 1 else x[place] for name, x in variables.items()}
             lived = individuals.step(

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import whole
-from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.environments.environment import Seed, one_year, with_density
 from ipmbook.analysis.environments.year_effects import with_year_effects
 from ipmbook.analysis.growth.projection import check_first_year, yearly_variables
 from ipmbook.analysis.simulation.census_table import census_rows, without_copies
-from ipmbook.analysis.simulation.individuals import as_ipm, crowding, founders, joined, step
+from ipmbook.analysis.simulation.individuals import crowding, founder_counts, founders, joined, step
+from ipmbook.analysis.simulation.stage_fates import matrix_census, require_room
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.matrix import MatrixModel
@@ -77,33 +77,33 @@ def simulate(
     years, rng = whole(years, "years", 1), np.random.default_rng(seed)
     model, environment = with_year_effects(model, environment, random_years, in_order=True)
     variables = yearly_variables(model, environment, years, rng)
-    ipm, (herd, counts) = as_ipm(model), founders(model, individuals, variables, rng)
+    if isinstance(model, MatrixModel):
+        counts = founder_counts(model, individuals, variables, rng)
+        return matrix_census(model, counts, years, _most(limit, counts.sum()), rng)
+    herd, counts = founders(model, individuals, variables, rng)
     check_first_year(model, variables, counts, True)
     herd |= {"id": np.arange(len(herd["z"])), "mother": np.full(len(herd["z"]), -1)}
 
     censuses: list[pd.DataFrame] = []
     named = len(herd["z"])
-    ended, most = "years", np.inf if limit is None else whole(limit, "limit", named)
+    ended, most = "years", _most(limit, named)
     for year in progress(range(years), "Simulating"):
         if not 0 < len(herd["z"]) <= most:
             ended = "limit" if len(herd["z"]) else "extinct"
             break
         rows = len(herd["z"]) + sum(map(len, censuses))
-        remedy = "Simulate fewer years or individuals, or use project for expected numbers."
-        fits_in_memory(
-            rows * (60.0 + 6 * len(core_of(ipm).cycle.parts)), f"A census of {rows:,} rows", remedy
-        )
-        now = with_density(ipm, one_year(variables, year), crowding(ipm, herd).sum())
-        lived = step(ipm, herd, now, rng)
-        census, mothers = census_rows(ipm, herd, now, lived, year), herd["id"][lived.mothers]
+        require_room(rows, 60.0 + 6 * len(core_of(model).cycle.parts))
+        now = with_density(model, one_year(variables, year), crowding(model, herd).sum())
+        lived = step(model, herd, now, rng)
+        census, mothers = census_rows(model, herd, now, lived, year), herd["id"][lived.mothers]
         newborns = lived.newborns | {"id": named + np.arange(len(mothers)), "mother": mothers}
         named += len(mothers)
         censuses.append(census)
         herd = joined([lived.survivors, newborns])
     table = without_copies(pd.concat(censuses, ignore_index=True))
     table.attrs["ended"] = ended
-    if isinstance(model, MatrixModel):
-        labels = dict(zip(map(str, range(len(model.P))), model.states, strict=True))
-        table = table.assign(stage=table.stage.map(labels), stage_next=table.stage_next.map(labels))
-        return table.drop(columns=list(core_of(ipm).cycle.parts), errors="ignore")
     return table
+
+
+def _most(limit: int | None, founders: int) -> float:
+    return np.inf if limit is None else whole(limit, "limit", founders)

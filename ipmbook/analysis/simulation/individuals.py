@@ -17,10 +17,8 @@ from ipmbook.model.effects import correlation_name, standard_name
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import require_divided
-from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.parameters import copulas
 from ipmbook.model.population import individuals_in, numbers_by_state
-from ipmbook.model.rates import Rate
 
 Herd = dict[str, np.ndarray]  # one row for each living individual
 
@@ -36,37 +34,26 @@ class Year(NamedTuple):
     newborns: Herd
 
 
-def as_ipm(model: Model) -> IPM:
-    """Matrices become a model of stages "0", "1", ..., with Poisson offspring."""
-    if not isinstance(model, MatrixModel):
-        require_divided(core_of(model).cycle)
-        return model
-    stages = list(map(str, range(len(model.P))))
-    births = {
-        (stages[j], stages[i]): Rate(f"F[{i}, {j}]", "1", "poisson", [np.log(model.F[i, j])])
-        for i, j in np.argwhere(model.F)
-    }
-    moves = {(stages[j], stages[i]): model.P[i, j] for i, j in np.argwhere(model.P)}
-    return IPM(None, moves or {("0", "0"): 0}, births, stages=stages)
-
-
 def founders(
-    model: Model, given: Any, variables: dict[str, np.ndarray], rng: np.random.Generator
+    model: IPM, given: Any, variables: dict[str, np.ndarray], rng: np.random.Generator
 ) -> tuple[Herd, np.ndarray]:
     """The first individuals, and their number in each state."""
-    if isinstance(model, IPM) and isinstance(given, pd.DataFrame):
-        herd = individuals_in(model, given, "individuals")
-        counts = numbers_by_state(model, given, "individuals")
-        herd["quality"] = _new_quality(model, len(given), rng)
-    else:
-        counts = _founder_counts(model, given, variables, rng)
-        herd = in_states(as_ipm(model), counts, rng)
+    require_divided(core_of(model).cycle)
+    if not isinstance(given, pd.DataFrame):
+        counts = founder_counts(model, given, variables, rng)
+        return in_states(model, counts, rng), counts
+    herd = individuals_in(model, given, "individuals")
+    counts = _not_empty(numbers_by_state(model, given, "individuals"))
+    return herd | {"quality": _new_quality(model, len(given), rng)}, counts
+
+
+def _not_empty(counts: np.ndarray) -> np.ndarray:
     if not counts.any():
         raise ModelError("There are no individuals to start from.")
-    return herd, counts
+    return counts
 
 
-def _founder_counts(
+def founder_counts(
     model: Model, given: Any, variables: dict[str, np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
     if isinstance(given, numbers.Real):
@@ -80,7 +67,7 @@ def _founder_counts(
     fits_in_memory(
         60.0 * counts.sum(), f"{counts.sum():,.0f} individuals", "Use fewer, or use project."
     )
-    return counts.astype(int)
+    return _not_empty(counts.astype(int))
 
 
 def _new_quality(model: IPM, count: int, rng: np.random.Generator) -> np.ndarray:
