@@ -7,16 +7,16 @@ nodes give on the whole mesh. One more unknown in each stage is the same for a n
 """
 
 import functools
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipmbook._memory import keep_heap
 from ipmbook.errors import ModelError
 from ipmbook.families import NORMAL
 from ipmbook.formula.arithmetic import Arithmetic
-from ipmbook.linalg.renewal import Vectors, renewal_root
+from ipmbook.linalg.renewal import Stacks, renewal_roots
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.definition import Definition
 from ipmbook.model.expression import weight
@@ -27,33 +27,37 @@ from ipmbook.model.predictor import FreePredictor
 from ipmbook.model.trait import Trait
 
 _LEAST_LOG = -100  # of a bin's weight. It keeps slow, subnormal numbers out.
+_NODES = (15, 23, 31, 47, 67, 95, 143)
 
 
-class _Line(NamedTuple):
-    """Normal growth, whose mean is linear in size and whose sd is constant."""
+class _Lines(NamedTuple):
+    """Normal growth, whose mean is linear in size and whose sd is constant: one for each model."""
 
-    first: float  # the mean from the first midpoint
-    last: float
-    sd: float
+    first: np.ndarray  # the mean from the first midpoint
+    last: np.ndarray
+    sd: np.ndarray  # NaN if growth is not of that kind
 
     def landing(self, z: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """A row for each of `nodes`, which run from -1 to 1."""
-        x = np.subtract.outer(self.first + (nodes + 1) * ((self.last - self.first) / 2), z)
+        """For each model, a row for each of `nodes`, which run from -1 to 1."""
+        means = self.first[:, None] + (nodes + 1) * ((self.last - self.first) / 2)[:, None]
+        scale = np.sqrt(0.5) / self.sd[:, None]
+        ones = np.ones_like(z)
+        x = np.stack([-means * scale, scale + 0 * means], 2) @ np.stack([ones, z], 1)
         x *= x
-        x *= -0.5 / self.sd**2
-        np.exp(np.maximum(x, _LEAST_LOG, out=x), out=x)
-        return np.asarray(x / x.sum(1, keepdims=True))
+        np.exp(np.negative(np.minimum(x, -_LEAST_LOG, out=x), out=x), out=x)
+        x /= x @ ones[..., None]
+        return np.asarray(x)
 
 
 @functools.lru_cache(maxsize=64)
 def _interpolation(bins: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes from -1 to 1, and the matrix that takes values there to an even mesh."""
+    """Nodes from -1 to 1, and the matrix that takes values there, and a newborn's, to a mesh."""
     mesh, chebyshev = np.linspace(-1, 1, bins), np.polynomial.chebyshev
     if count == bins:
-        return mesh, np.eye(bins)
+        return mesh, np.eye(bins, bins + 1)
     nodes = chebyshev.chebpts2(count)
     at_nodes, on_mesh = (chebyshev.chebvander(x, count - 1) for x in (nodes, mesh))
-    return nodes, on_mesh @ np.linalg.inv(at_nodes)
+    return nodes, np.pad(on_mesh @ np.linalg.inv(at_nodes), [(0, 0), (0, 1)])
 
 
 def _suits(cycle: LifeCycle) -> bool:
@@ -100,89 +104,97 @@ class EulerLotka:
         each = ((Arithmetic(x.tree, [*x.keys, *x.required]), x.keys) for x in free)
         return [(formula, formula.known_values({}), keys) for formula, keys in each]
 
-    def growth_rate(self, parameters: Any, trait: Trait) -> float:
-        """To about 1e-8, with all of these `parameters` on this mesh. It gives no warnings."""
-        z, values = trait.midpoints, {}
+    def growth_rates(self, parameters: Mapping[str, np.ndarray], meshes: np.ndarray) -> np.ndarray:
+        """To about 1e-8, for each value of all the `parameters`. It gives no warnings.
+
+        Each has a row of `meshes`: the trait's lower and upper limits, and its bins.
+        """
+        keep_heap()
+        found, name = np.empty(len(meshes)), self._cycle.space.traits[0].name
+        for bins in np.unique(meshes[:, 2]):
+            lower, upper, _ = meshes[rows := np.flatnonzero(meshes[:, 2] == bins)].T[..., None]
+            z = lower + (np.arange(bins) + 0.5) * ((upper - lower) / bins)
+            with np.errstate(all="ignore"):
+                found[rows] = self._solved(z, {x: y[rows, None] for x, y in parameters.items()})
+        # The kernel copes with any values, or says what is wrong with them.
+        for i in np.flatnonzero(np.isnan(found)):
+            own = {key: parameters[key][i] for key in core_of(self._model).parameters}
+            model = self._model.replace(own).remesh(Trait(name, *meshes[i]))
+            found[i] = kernels_of(model).perron.root
+        return found
+
+    def _values(self, z: np.ndarray, parameters: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
+        trait = self._cycle.space.traits[0]
         sizes = {trait.name: z, next_name(trait): z}
-        with np.errstate(all="ignore"):
-            for name, formulas in self._formulas.items():
-                values[name] = [
-                    formula(
-                        known, sizes | {x: np.float64(parameters[key]) for x, key in keys.items()}
-                    )
-                    for formula, known, keys in formulas
-                ]
-            rate = self._solved(z, values, parameters)
-        if rate is None:  # The kernel copes with any values, or says what is wrong with them.
-            own = {key: parameters[key] for key in core_of(self._model).parameters}
-            return kernels_of(self._model.replace(own).remesh(trait)).perron.root
-        return rate
+        return {
+            name: [
+                formula(known, sizes | {x: parameters[key] for x, key in keys.items()})
+                for formula, known, keys in formulas
+            ]
+            for name, formulas in self._formulas.items()
+        }
 
-    def _line(self, name: Any, values: Mapping[str, Any], parameters: Any) -> _Line | None:
-        mean, sd = [*values[name], parameters.get(f"{name}.sd")][:2]
-        if np.ndim(sd) or not 0 < sd < np.inf:
-            return None
-        if not np.ndim(mean):
-            return _Line(float(mean), float(mean), float(sd))
-        steps = mean[1:] - mean[:-1]
-        return _Line(mean[0], mean[-1], float(sd)) if np.ptp(steps) < 1e-12 * sd else None
+    @staticmethod
+    def _lines(z: np.ndarray, mean: Any, sd: Any) -> _Lines:
+        mean, sd = mean + 0 * z, sd + 0 * z
+        is_line = np.ptp(np.diff(mean), axis=1) < 1e-12 * sd[:, 0]
+        is_line &= (np.ptp(sd, axis=1) == 0) & (sd[:, 0] < np.inf)
+        ends, reach = mean[:, [0, -1]], 9 * sd[:, :1]
+        is_line &= ((z[:, :1] - reach < ends) & (ends < z[:, -1:] + reach)).all(1)
+        return _Lines(mean[:, 0], mean[:, -1], np.where(is_line, sd[:, 0], np.nan))
 
-    def _solved(self, z: np.ndarray, values: Mapping[str, Any], parameters: Any) -> float | None:
+    def _solved(self, z: np.ndarray, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+        """NaN where the equation does not suit these values."""
+        found, bins = np.full(len(z), np.nan), z.shape[1]
+        if bins < 2:
+            return found
+        values, count = self._values(z, parameters), len(self._cycle.space.stages)
         growth, birth = (
-            self._line(flows[0].transitions[0], values, parameters)
-            for flows in (self._moves, self._births)
+            self._lines(z, *[*values[name], parameters.get(f"{name}.sd")][:2])
+            for name in (str(flows[0].transitions[0]) for flows in (self._moves, self._births))
         )
-        if growth is None or birth is None or len(z) < 2:
-            return None
-        rates, count = (
-            {name: x[0] for name, x in values.items()}.__getitem__,
-            len(self._cycle.space.stages),
-        )
+        rates = {name: x[0] for name, x in values.items()}.__getitem__
         # Stages run backwards, as time does.
-        survival, newborns = np.zeros((count, count, len(z))), np.zeros((count, len(z)))
+        survival, newborns = np.zeros((count, count, *z.shape)), np.zeros((count, *z.shape))
         for flow in self._moves:
             survival[-1 - flow.source, -1 - flow.target] += weight(flow.terms, rates)
-        born = birth.landing(z, np.zeros(1))[0]
+        born = birth.landing(z, np.zeros(1))[:, 0]
         for flow in self._births:
             newborns[-1 - flow.target] += born * flow.filtered(0, rates)
         fertility = weight(self._births[0].terms, rates) + 0 * z
-        is_valid = min(survival.min(), newborns.min()) >= 0 and survival.sum(1).max() < 1
-        is_inside = all(
-            z[0] - 9 * x.sd < end < z[-1] + 9 * x.sd for x in (growth, birth) for end in x[:2]
-        )
-        if not (is_valid and is_inside and 0 < fertility.min() <= fertility.max() < np.inf):
-            return None
+        is_valid = (survival.min((0, 1, 3)) >= 0) & (survival.sum(1).max((0, 2)) < 1)
+        is_valid &= (newborns.min((0, 2)) >= 0) & np.isfinite(growth.sd)
+        is_valid &= (fertility.min(1) > 0) & (fertility.max(1) < np.inf)
         # Enough nodes for a bell curve of this width, tilted by the rise of fertility with size.
-        tilt = abs(math.log(fertility[-1] / fertility[-2])) / (z[1] - z[0])
-        span = abs(growth.last - growth.first) / 2
-        nodes = 4 * math.ceil((8 + span * (5 / growth.sd + 1.5 * tilt)) / 4)
-        is_root = False
-        if nodes < 0.7 * len(z):
-            rate, is_root = renewal_root(
-                *self._system(z, growth, survival, newborns, fertility, nodes)
-            )
-        if not is_root:  # An error of interpolation can pass for a diverging series.
-            rate, _ = renewal_root(*self._system(z, growth, survival, newborns, fertility, len(z)))
-        return rate
+        tilt = abs(np.log(fertility[:, -1] / fertility[:, -2])) / (z[:, 1] - z[:, 0])
+        needed = 7 + abs(growth.last - growth.first) / 2 * (4.3 / growth.sd + 1.3 * tilt)
+        for nodes in [*(x for x in _NODES if x < 0.7 * bins), bins]:
+            rows = np.flatnonzero(is_valid & ((needed <= nodes) | (nodes == bins)))
+            if len(rows):
+                own = survival[:, :, rows], newborns[:, rows], fertility[rows]
+                lines = _Lines(*(x[rows] for x in growth))
+                found[rows], is_root = renewal_roots(*self._system(z[rows], lines, *own, nodes))
+                # An error of interpolation can pass for a diverging series, so those go again.
+                is_valid[rows], needed[rows] = ~is_root, np.inf
+        return found
 
     def _system(
         self,
         z: np.ndarray,
-        growth: _Line,
+        growth: _Lines,
         survival: np.ndarray,
         newborns: np.ndarray,
         fertility: np.ndarray,
         count: int,
-    ) -> tuple[list[Vectors], Vectors, Vectors]:
-        nodes, spread = _interpolation(len(z), count)
-        landing, last = np.empty((count + 1, len(z))), np.arange(count + 1) // count * 1.0
-        landing[:-1] = growth.landing(z, nodes)
-        blocks: list[Vectors] = []
+    ) -> tuple[list[Stacks], Stacks, Stacks]:
+        nodes, spread = _interpolation(z.shape[1], count)
+        landing, last = np.empty((len(z), count + 1, z.shape[1])), np.zeros((len(z), count + 1))
+        landing[:, :-1], last[:, -1] = growth.landing(z, nodes), 1
+        blocks: list[Stacks] = []
         offspring = []
         for i, born in enumerate(newborns):
-            landing[-1], own = born, np.zeros((i + 1, count + 1, count + 1))
-            own[..., :-1] = (landing * survival[i, : i + 1, None]) @ spread
-            blocks.append(list(own))
+            landing[:, -1] = born
+            blocks.append([(landing * each[:, None]) @ spread for each in survival[i, : i + 1]])
             is_parent = len(newborns) - 1 - i == self._births[0].source
-            offspring.append(landing @ fertility if is_parent else 0 * last)
+            offspring.append((landing @ fertility[..., None])[..., 0] if is_parent else 0 * last)
         return blocks, offspring, [last] * len(blocks)

@@ -3,8 +3,9 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 import ipmbook as ipm
@@ -40,11 +41,15 @@ def mesh(p: Parameters, bins: int = 100, reach: float = 3.0) -> ipm.Trait:
     where the narrowest distributions of newborns put nearly everyone. Seeds rise exponentially
     with size, so the upper limit is part of the model, and not only of the mesh.
     """
-    lower = -reach * max(p["birth_sd"], p["growth_sd"])
-    upper = max(reach * p["birth_sd"], 1 + reach * max(p["growth_sd"], 0.2))
-    bins = max(bins, math.ceil((upper - lower) / (1.5 * p["growth_sd"])))
-    below = math.floor(-lower / (upper - lower) * bins) + 0.5
-    return ipm.Trait("z", -upper * below / (bins - below), upper, bins)
+    return ipm.Trait("z", *_meshes(p, bins, reach))
+
+
+def _meshes(p: Any, bins: int, reach: float) -> np.ndarray:
+    lower = -reach * np.maximum(p["birth_sd"], p["growth_sd"])
+    upper = np.maximum(reach * p["birth_sd"], 1 + reach * np.maximum(p["growth_sd"], 0.2))
+    count = np.maximum(bins, np.ceil((upper - lower) / (1.5 * p["growth_sd"])))
+    below = np.floor(-lower / (upper - lower) * count) + 0.5
+    return np.stack([-upper * below / (count - below), upper, count], -1)
 
 
 @functools.cache
@@ -95,4 +100,10 @@ def _equation() -> EulerLotka:
 
 def log_growth(p: Parameters, bins: int = 100, reach: float = 3.0) -> float:
     """The log growth rate of `life_cycle`, to about 1e-8."""
-    return math.log(_equation().growth_rate(p, mesh(p, bins, reach)))
+    mesh(p, bins, reach)  # It checks its arguments.
+    return float(log_growths({key: np.array([p[key]], float) for key in PRIORS}, bins, reach)[0])
+
+
+def log_growths(p: Mapping[str, np.ndarray], bins: int = 100, reach: float = 3.0) -> np.ndarray:
+    """The same for many plants at once."""
+    return np.log(_equation().growth_rates(p, _meshes(p, bins, reach)))

@@ -18,12 +18,14 @@ from ipmbook._progress import progress, ticker
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
 from ipmbook.fit.bayes.libraries import arviz
-from ipmbook.studies.null_model.plant import PRIORS, log_growth
+from ipmbook.studies.null_model.plant import PRIORS, log_growth, log_growths
 
 Subject = ipm.IPM | Callable[[dict[str, float]], Any]
 Priors = Mapping[str, Sequence[float]]
 
 _ADAPT_EVERY, _SECOND_STEP, _LEAST_ESS = 500, 0.4, 100
+_BATCH = 100  # plants that are solved together
+_LEAST_BURN_IN, _LEAST_KEPT = 25, 200  # steps of each chain
 
 
 class _Space:
@@ -41,6 +43,7 @@ class _Space:
         if not priors:
             raise ModelError("Give a prior for at least one parameter.")
         self.names, self._model = list(priors), model
+        self.is_batched = model is log_growth
         rows = np.array([(*prior, 0, math.inf)[:4] for prior in priors.values()], float)
         self.lower, self.upper, self.mean, self.sd = rows.T
 
@@ -57,7 +60,12 @@ class _Space:
         ]
         return np.column_stack(columns)
 
-    def log_lambda(self, x: np.ndarray) -> float:
+    def log_lambda(self, rows: np.ndarray) -> np.ndarray:
+        if self.is_batched and len(rows):
+            return log_growths(dict(zip(self.names, rows.T, strict=True)))
+        return np.array([self._log_lambda(x) for x in rows])
+
+    def _log_lambda(self, x: np.ndarray) -> float:
         values = dict(zip(self.names, x.tolist(), strict=True))
         found = (
             self._model.replace(values) if isinstance(self._model, ipm.IPM) else self._model(values)
@@ -85,7 +93,9 @@ def prior_sample(
     space = _Space(model, priors)
     x = space.draw(whole(draws, "draws", 1), np.random.default_rng(seed))
     with threadpool_limits(1):  # Threads only slow such small matrices.
-        return space.table(x, [space.log_lambda(row) for row in progress(x, "Prior draws")])
+        batches = np.array_split(x, -(-len(x) // _BATCH))
+        found = [space.log_lambda(rows) for rows in progress(batches, "Batches of prior draws")]
+    return space.table(x, np.concatenate(found))
 
 
 def accept(
@@ -127,6 +137,29 @@ def rejection(
     return table
 
 
+def _step(
+    x: np.ndarray,
+    known: np.ndarray,
+    root: np.ndarray,
+    density: Callable[[np.ndarray], np.ndarray],
+    is_batched: bool,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each chain, whose density is `known`. In a batch, both tries are solved together."""
+    long, short = noise = rng.standard_normal((2, *x.shape)) * [[[1]], [[_SECOND_STEP]]]
+    tries, (u1, u2), here = x + noise @ root.T, np.log(rng.random((2, len(x)))), known[:, 0]
+    found = density(np.concatenate(tries) if is_batched else tries[0])
+    with np.errstate(all="ignore"):
+        is_first = u1 < (failed := found[: len(x), 0]) - here
+        tries[1, is_first] = np.nan  # which is outside the priors, and so is not solved
+        second = found[len(x) :] if is_batched else density(tries[1])
+        # How much likelier the first proposal is from the second one than from the start.
+        odds, there = 0.5 * (long**2 - (long - short) ** 2).sum(1), second[:, 0]
+        odds += there - here + np.log(np.expm1(failed - there) / np.expm1(failed - here))
+    choice = np.where(is_first, 0, np.where((there > failed) & (u2 < odds), 1, 2)), range(len(x))
+    return np.array([*tries, x])[choice], np.array([found[: len(x)], second, known])[choice]
+
+
 def metropolis(
     draws: int = 1000,
     mean: float = 0.0,
@@ -141,7 +174,9 @@ def metropolis(
     """Draws by delayed-rejection adaptive Metropolis, thinned evenly.
 
     The proposal takes its covariance from the chain every 500 steps of the burn-in, and is then
-    fixed. A rejected step is followed by one try of a shorter one.
+    fixed. A rejected step is followed by one try of a shorter one. The steps are shared among up to
+    100 chains, of at least 200 kept steps each, since many plants can be solved at a time. They
+    start from prior draws that are weighted by the target.
 
     Parameters
     ----------
@@ -161,60 +196,52 @@ def metropolis(
     -------
     DataFrame
         The parameters and ``log_lambda``. ``attrs`` has the ``acceptance`` rate, and the
-        ``effective_size`` of the whole chain for each column. One below 100 gives a warning.
+        ``effective_size`` of all the steps for each column. One below 100 gives a warning.
     """
     _check_target(mean, sd)
     space, rng = _Space(model, priors), np.random.default_rng(seed)
     draws, burn_in = whole(draws, "draws", 1), whole(burn_in, "burn_in", 0)
     iterations, size = whole(iterations, "iterations", burn_in + max(draws, 10)), len(space.names)
 
-    def density(x: np.ndarray) -> tuple[float, float]:
-        if ((x <= space.lower) | (x >= space.upper)).any():
-            return -math.inf, math.nan
-        log_lambda, standard = space.log_lambda(x), (x - space.mean) / space.sd
-        return -0.5 * (standard @ standard + ((log_lambda - mean) / sd) ** 2), log_lambda
+    count = max(min(_BATCH, burn_in // _LEAST_BURN_IN, (iterations - burn_in) // _LEAST_KEPT), 1)
+    burn_in, length = burn_in // count, burn_in // count - (burn_in - iterations) // count
 
-    starts, chain = space.draw(100, rng), np.empty((iterations, size + 1))
-    floor = 1e-4 * np.diag(starts.var(0))
-    with threadpool_limits(1):
-        x = max(starts, key=lambda start: density(start)[0])
-        (here, log_lambda), root = density(x), 10 * np.sqrt(floor)
-        for first in progress(range(0, iterations, _ADAPT_EVERY), "Metropolis"):
-            if 0 < first <= burn_in:
-                covariance = np.atleast_2d(np.cov(chain[first // 2 : first, :-1].T))
+    def density(x: np.ndarray) -> np.ndarray:
+        """For each row, the log of the target's density, and log lambda."""
+        found, is_inside = np.full((len(x), 2), -np.inf), (x > space.lower) & (x < space.upper)
+        if (rows := np.flatnonzero(is_inside.all(1))).size:
+            log_lambda, standard = space.log_lambda(x[rows]), (x[rows] - space.mean) / space.sd
+            found[rows, 0] = -0.5 * ((standard**2).sum(1) + ((log_lambda - mean) / sd) ** 2)
+            found[rows, 1] = log_lambda
+        return found
+
+    starts, chain = space.draw(max(100, 10 * count), rng), np.empty((length, count, size + 1))
+    floor, every = 1e-4 * np.diag(starts.var(0)), _ADAPT_EVERY // count
+    with threadpool_limits(1), ticker("Metropolis", length * count) as bar:
+        known, root = density(starts), 10 * np.sqrt(floor)
+        # These are drawn in proportion to the target's weight on them, by Gumbel's method.
+        weights = rng.gumbel(size=len(starts)) - 0.5 * ((known[:, 1] - mean) / sd) ** 2
+        best = np.argsort(-weights)[:count]
+        x, known = starts[best], known[best]
+        for step in range(length):
+            if 0 < step <= burn_in and step % every == 0:
+                covariance = np.atleast_2d(
+                    np.cov(chain[step // 2 : step, :, :-1].reshape(-1, size).T)
+                )
                 root = np.linalg.cholesky(2.4**2 / size * covariance + floor)
-            rows = chain[first : first + _ADAPT_EVERY]
-            long, short = rng.standard_normal((2, len(rows), size)) * [[[1]], [[_SECOND_STEP]]]
-            # How much likelier the first proposal is from the second one than from the start.
-            asymmetry = 0.5 * (long**2 - (long - short) ** 2).sum(1)
-            steps = zip(
-                rows,
-                long @ root.T,
-                short @ root.T,
-                asymmetry,
-                np.log(rng.random((len(rows), 2))),
-                strict=True,
-            )
-            for row, one, two, odds, (u1, u2) in steps:
-                there, rate = density(y := x + one)
-                if u1 >= there - here:
-                    failed = there
-                    there, rate = density(y := x + two)
-                    if there <= failed or u2 >= there - here + odds + math.log(
-                        math.expm1(failed - there) / math.expm1(failed - here)
-                    ):
-                        y, there, rate = x, here, log_lambda
-                x, here, log_lambda = y, there, rate
-                row[:-1], row[-1] = x, log_lambda
-    kept = chain[burn_in:]
-    thinned = kept[np.linspace(0, len(kept) - 1, draws).astype(int)]
+            x, known = _step(x, known, root, density, space.is_batched, rng)
+            chain[step, :, :-1], chain[step, :, -1] = x, known[:, 1]
+            bar.update(count)
+    kept = chain[burn_in:].swapaxes(0, 1)
+    rows = kept.reshape(-1, size + 1)
+    thinned = rows[np.linspace(0, len(rows) - 1, draws).astype(int)]
     table = space.table(thinned[:, :-1], thinned[:, -1])
     sizes = {
-        name: float(arviz().ess(column)) if np.ptp(column) else 0.0
-        for name, column in zip(table, kept.T, strict=True)
+        name: float(arviz().ess(chains)) if np.ptp(chains) else 0.0
+        for name, chains in zip(table, np.moveaxis(kept, -1, 0), strict=True)
     }
     table.attrs = {
-        "acceptance": float(np.diff(kept[:, 0]).astype(bool).mean()),
+        "acceptance": float(np.diff(kept[..., 0]).astype(bool).mean()),
         "effective_size": sizes,
     }
     if sizes[worst := min(sizes, key=sizes.__getitem__)] < _LEAST_ESS:
