@@ -1,8 +1,7 @@
 r"""The parts of the analyses that JAX compiles: exact derivatives, and loops over years.
 
 Importing this module imports JAX, so the others import it only when it is needed. Each function
-switches 64-bit precision on for its own duration and returns NumPy arrays. It compiles once for
-each form of life cycle, whatever the parameter values.
+is compiled once for each form of life cycle, whatever the parameter values.
 
 A normal transition whose mean only shifts between years, by :math:`u_t`, needs no new matrix:
 
@@ -12,15 +11,14 @@ A normal transition whose mean only shifts between years, by :math:`u_t`, needs 
 for each :math:`m`. So each year's matrix is one fixed matrix between two diagonal ones.
 """
 
-import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.compiling import compiled
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Spread, Values
@@ -32,22 +30,6 @@ Parameters = Mapping[str, Array]
 # An entry of the fixed matrix underflows below exp(-708). Tilted by at most exp(250) either way,
 # it is still negligible, and no square in a derivative overflows.
 LARGEST_TILT = 250.0
-
-
-def _compiled(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function whose first `static` arguments set its form."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function, static_argnums=tuple(range(static)))
-
-        @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
-            with jax.enable_x64(True):
-                return jax.tree.map(np.asarray, jitted(*arguments))
-
-        return run
-
-    return decorate
 
 
 def _is_steady(value: Value) -> bool:
@@ -76,7 +58,7 @@ def _operator(cycle: LifeCycle, shifting: tuple[Key, ...], values: Values) -> Op
     return block_operator(cycle.space, cycle.blocks(cycle.weights(values), spreads))
 
 
-@_compiled(static=2)
+@compiled(static=2)
 def parameter_gradient(
     cycle: LifeCycle,
     shifting: tuple[Key, ...],
@@ -96,7 +78,7 @@ def parameter_gradient(
     return gradient
 
 
-@_compiled(static=2)
+@compiled(static=2)
 def rate_gradient(
     cycle: LifeCycle, years: int, parameters: Parameters, inputs: CycleInputs, v: Array, w: Array
 ) -> tuple[dict[Key, Array], dict[Key, Array]]:
@@ -142,7 +124,7 @@ def rate_gradient(
     return jax.grad(total)(rates), rates
 
 
-@_compiled(static=5)
+@compiled(static=5)
 def run_years(
     cycle: LifeCycle,
     shifting: tuple[Key, ...],

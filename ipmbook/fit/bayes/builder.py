@@ -168,6 +168,9 @@ class Builder:
                 name: self._priors.of(name, None) for name in names if name in self._priors.given
             }
             self._unknowns.append(Correlations(labels, given))
+        # Each effect is built on those before it. Built on a vague one, a well-known effect would
+        # tie their correlation down.
+        labels = tuple(sorted(labels, key=lambda label: -self._rough_levels[label][0].mean()))
         centring, sds = zip(*(self._rough_levels[label] for label in labels), strict=True)
         self._unknowns.append(Levels(labels, np.array(centring), np.array(sds)))
 

@@ -22,6 +22,7 @@ from ipmbook.fit.bayes.unknowns import STATIC, Unknown, Values
 from ipmbook.fit.integrated.cjs import CormackJollySeber
 from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.compiling import compiled
 from ipmbook.model.effects import correlation_name
 
 
@@ -124,7 +125,7 @@ class Joint:
         return named | derived, by_record
 
 
-@jax.jit
+@compiled()
 def _reports(joint: Joint, free: Array, seed: Array) -> tuple[Values, Array | None]:
     keys = jax.random.split(jax.random.key(seed), len(free))
     return jax.lax.map(lambda each: joint.report(*each), (free, keys))
@@ -134,6 +135,5 @@ def report_draws(
     joint: Joint, free: np.ndarray, rng: np.random.Generator
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
     """`Joint.report` by chain and draw."""
-    with jax.enable_x64(True):
-        found = _reports(joint, free.reshape(-1, joint.size), rng.integers(2**31))
-        return jax.tree.map(lambda x: np.asarray(x).reshape(*free.shape[:2], *x.shape[1:]), found)
+    found = _reports(joint, free.reshape(-1, joint.size), rng.integers(2**31))
+    return jax.tree.map(lambda x: x.reshape(*free.shape[:2], *x.shape[1:]), found)

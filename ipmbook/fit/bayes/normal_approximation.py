@@ -12,6 +12,8 @@ from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.fit.bayes import padding
 from ipmbook.fit.bayes.log_posterior import Joint
 from ipmbook.fit.bayes.unknowns import Coefficients, Levels, Scalar, Smooth
+from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.compiling import compiled
 
 _LEAST_ROWS = 8192
 _STEP = 1e-5  # of the differences of exact gradients that give the Hessian
@@ -20,8 +22,13 @@ _MOST_SHIFT = 0.01  # that one more Newton step may still make, in posterior sds
 _LEAST_FALL, _MOST_FALL = 0.5, 8.0
 _MOST_CUT = 0.02  # of the draws, for making a rate impossible
 
-_cost = jax.jit(jax.value_and_grad(lambda free, joint: -joint.log_posterior(free)))
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+@compiled()
+def _log_posterior(joint: Joint, free: Array) -> tuple[Array, Array]:
+    value, slope = jax.value_and_grad(joint.log_posterior)(free)
+    return value, slope
 
 
 def padded(joint: Joint) -> Joint:
@@ -39,14 +46,14 @@ def padded(joint: Joint) -> Joint:
     return padding.padded(joint, dict.fromkeys(joint.regressions, length))
 
 
-def cost_function(data: Joint) -> Cost:
-    """The negative log posterior and its gradient, for a joint model that is on the device."""
+def cost_function(joint: Joint) -> Cost:
+    """The negative log posterior and its gradient."""
+    density = _log_posterior.given(joint)
 
     def cost(free: np.ndarray) -> tuple[float, np.ndarray]:
-        with jax.enable_x64(True):
-            value, slope = map(np.asarray, _cost(free, data))
+        value, slope = density(free)
         is_finite = np.isfinite(value + slope.sum())
-        return (float(value), slope) if is_finite else (np.inf, np.zeros(len(free)))
+        return (-float(value), -slope) if is_finite else (np.inf, np.zeros(len(free)))
 
     return cost
 
@@ -84,8 +91,7 @@ def find_mode(cost: Cost, size: int) -> tuple[np.ndarray, float, np.ndarray]:
 
 def sample(joint: Joint, draws: int, rng: np.random.Generator) -> tuple[np.ndarray, list[str]]:
     """Free coordinates as one chain, and what is wrong with the approximation."""
-    with jax.enable_x64(True):
-        cost = cost_function(jax.device_put(joint))
+    cost = cost_function(joint)
     mode, least, root = find_mode(cost, joint.size)
     falls = np.array([[cost(mode + s * axis)[0] - least for s in (-2, 2)] for axis in root.T])
     problems = []

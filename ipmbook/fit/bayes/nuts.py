@@ -1,32 +1,41 @@
-"""Runs NumPyro's No-U-Turn sampler on a log posterior.
+"""Runs chains of the No-U-Turn sampler on a log posterior.
 
-Chains run in threads, on one compiled function that advances a chain by a few steps. That uses
-every core without setting JAX's number of devices, shows progress, and can be interrupted.
+Chains run in threads, on one compiled function that advances a chain by a few draws. That uses
+every core without setting JAX's number of devices, shows progress, and can be interrupted. During
+warm-up they meet now and then, to learn one metric from all their draws.
 """
 
-import functools
-import os
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import joblib
 import numpy as np
 
 from ipmbook._progress import ticker
 from ipmbook.errors import ConvergenceError
-from ipmbook.fit.bayes.compiler_memory import release
-from ipmbook.fit.bayes.frame import Frame, parts, whitening
-from ipmbook.fit.bayes.libraries import numpyro
-from ipmbook.fit.bayes.log_posterior import Joint, _reports
-from ipmbook.fit.bayes.normal_approximation import _cost
+from ipmbook.fit.bayes.frame import Frame, first_frame, free_coordinates, plain_frame
+from ipmbook.fit.bayes.log_posterior import Joint
+from ipmbook.fit.bayes.trajectories import (
+    DEEPEST,
+    DRAWS,
+    STATISTICS,
+    Noise,
+    Plan,
+    Point,
+    Tuning,
+    advance,
+)
 from ipmbook.linalg.arrays import Array
+from ipmbook.linalg.compiling import compiled
+from ipmbook.linalg.threads import one_thread
 
-_STEPS = 50
-
-
-_log_posterior = jax.jit(Joint.log_posterior)  # Traced once, however often NUTS calls it.
+_FIRST_STEP = 0.1
+_SHALLOW = 6  # Long paths are wasted until the metric has adapted.
+_EARLY_ACCEPT = 0.8  # and so are short steps
+_VAST = 1e300
 
 
 class Settings(NamedTuple):
@@ -34,119 +43,106 @@ class Settings(NamedTuple):
     target_accept: float
 
 
-def _position(joint: Joint, free: Array) -> dict[str, Array]:
-    return {name: free[places] for name, places in parts(joint).items()}
+@compiled(kept=3)
+def _advance(joint: Joint, frame: Frame, *others: Any) -> tuple[Tuning, Point, Array]:
+    def cost(position: Array) -> Array:
+        return -joint.log_posterior(free_coordinates(joint, frame.stretched(position)))
+
+    return advance(jax.value_and_grad(cost), *others)
 
 
-def _flat(joint: Joint, frame: Frame | None, position: dict[str, Array]) -> Array:
-    if frame is not None:
-        position = position | {"dense": frame.origin + frame.basis @ position["dense"]}
-    places = parts(joint)
-    order = np.concatenate(list(places.values()))
-    flat = jnp.concatenate([position[name] for name in places])
-    return flat if (np.diff(order) == 1).all() else flat[np.argsort(order)]
+def _tuning(step: float) -> Tuning:
+    return Tuning(step, np.log(step), mean=np.log(step))
 
 
-def _kernels(
-    settings: Settings, potential: Any, joint: Joint, frame: Frame | None, free: Array, key: Array
-) -> tuple[Any, Any]:
-    start, step = numpyro().infer.hmc.hmc(lambda x: potential(_flat(joint, frame, x)))
-    position = _position(joint, free)
-    state = start(
-        position,
-        settings.warmup,
-        step_size=0.1,
-        dense_mass=[("dense",)] if "dense" in position and frame is None else [],
-        target_accept_prob=settings.target_accept,
-        max_tree_depth=(6, 10),  # Long paths are wasted until the metric has adapted.
-        rng_key=key,
-    )
-    return state, step
+def _windows(warmup: int) -> list[int]:
+    """The numbers of draws between changes of the metric. The last only tunes the step size."""
+    stop, stops = warmup - min(warmup // 3, 75), [warmup]
+    while stop >= 8:
+        stops.append(stop)
+        stop = stop * 3 // 5
+    return np.diff([0, *stops[::-1]]).tolist()
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _begin(
-    settings: Settings, joint: Joint, frame: Frame | None, free: Array, key: Array, cost: Any
-) -> Any:
-    """A new chain. It is told the `cost` and its gradient, to save compiling them once more."""
+class _Sampler:
+    def __init__(self, joint: Joint) -> None:
+        self._run, self.frame = _advance.given(joint), plain_frame(joint)
+        self._size, self.is_stopped = joint.size, threading.Event()
+        self._idle = Noise.drawn(np.random.default_rng(0), joint.size)
+        self.frame = first_frame(joint, self.cost)
 
-    def tangent(x: Array) -> Array:
-        return cost[0] + cost[1] @ (x - jax.lax.stop_gradient(x))
+    def cost(self, position: np.ndarray) -> tuple[float, np.ndarray]:
+        """One step of no length finds it, and so nothing more need be compiled."""
+        start, still = Point(position, 0 * position, _VAST), Tuning(0.0, 0.0)
+        found = self._run(self.frame, start, still, Plan(1, 1, 0.0), self._idle)[1]
+        return (np.inf if found.cost[0] == _VAST else float(found.cost[0])), found.slope[0]
 
-    return _kernels(settings, tangent, joint, frame, free, key)[0]
+    def start(self, rng: np.random.Generator) -> Point:
+        for reach in 2 * 0.8 ** np.arange(30):
+            cost, slope = self.cost(position := rng.uniform(-reach, reach, self._size))
+            if np.isfinite(cost):
+                return Point(position, slope, cost)
+        raise ConvergenceError(
+            "No starting point has a finite posterior density. Check that the priors allow values "
+            "that fit the data."
+        )
 
+    def chain(
+        self, plan: Plan, bar: Any, point: Point, step: float, rng: np.random.Generator
+    ) -> tuple[Point, np.ndarray, float]:
+        """Rows of points and of statistics, and the step size to go on with."""
+        kept, tuning = [], _tuning(step)
+        for first in range(0, plan.count, DRAWS):
+            own = plan._replace(count=min(DRAWS, plan.count - first))
+            noise = Noise.drawn(rng, self._size)
+            tuning, points, statistics = self._run(self.frame, point, tuning, own, noise)
+            point = Point(*(x[own.count - 1] for x in points))
+            slopes = points.slope if plan.target_accept else points.slope[:, :0]  # for the metric
+            kept.append(
+                [x[: own.count] for x in (points.position, slopes.copy(), points.cost, statistics)]
+            )
+            bar.update(own.count)
+            if self.is_stopped.is_set():
+                break
+        *points, statistics = map(np.concatenate, zip(*kept, strict=True))
+        return Point(*points), statistics, float(np.exp(tuning.mean))
 
-def _advance(
-    settings: Settings, joint: Joint, frame: Frame | None, free: Array, key: Array, state: Any
-) -> Any:
-    """The chain a few steps on."""
-    step = _kernels(settings, lambda x: -_log_posterior(joint, x), joint, frame, free, key)[1]
-
-    def one(state: Any, _: None) -> tuple[Any, dict[str, Array]]:
-        state = step(state)
-        return state, {
-            "free": _flat(joint, frame, state.z),
-            "diverging": state.diverging,
-            "energy": state.energy,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-        }
-
-    return jax.lax.scan(one, state, length=_STEPS)
-
-
-@functools.lru_cache(maxsize=1)
-def _compiled(settings: Settings, form: Any) -> Any:
-    """A compiled sampler holds about 100 MB, so only that of the latest form is kept."""
-    release(_log_posterior, _cost, _reports, _begin)
-    return jax.jit(functools.partial(_advance, settings))
+    def learn(self, draws: Point, is_settled: bool) -> Point:
+        """Change the frame, and give these draws in the new one."""
+        old, self.frame = self.frame, self.frame.learnt(draws.position, draws.slope, is_settled)
+        positions = np.array([self.frame.shrunk(old.stretched(x)) for x in draws.position])
+        return Point(positions, old.slope_in(self.frame, draws.slope), draws.cost)
 
 
 def sample(
     joint: Joint, draws: int, chains: int, settings: Settings, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The free coordinates and the sampler's statistics, by chain and draw."""
-    rounds = -(-(settings.warmup + draws) // _STEPS)
-    advance = _compiled(settings, jax.tree.structure(joint))
-    stop, first_use = threading.Event(), threading.Lock()
+    with one_thread():
+        sampler, streams = _Sampler(joint), rng.spawn(chains)
+        points, steps = list(map(sampler.start, streams)), [_FIRST_STEP] * chains
+    pool = ThreadPoolExecutor(min(chains, joblib.cpu_count()))
 
-    def chain(rng: np.random.Generator) -> dict[str, np.ndarray]:
-        key = jax.random.PRNGKey(rng.integers(2**31))
-        with jax.enable_x64(True):
-            with first_use:  # The first chain compiles, and the others then find that done.
-                for reach in 2 * 0.8 ** np.arange(30):
-                    free = rng.uniform(-reach, reach, joint.size)
-                    cost = _cost(np.asarray(_flat(data, frame, _position(data, free))), data)
-                    if all(np.isfinite(x).all() for x in cost):
-                        break
-                else:
-                    raise ConvergenceError(
-                        "No starting point has a finite posterior density. Check that the priors "
-                        "allow values that fit the data."
-                    )
-                state = _begin(settings, data, frame, free, key, cost)
-                # With the types that a step returns, the state needs no second compilation.
-                state = jax.tree.map(lambda x: jnp.asarray(np.asarray(x)), state)
-                state, steps = advance(data, frame, free, key, state)
-            kept = [steps]
-            while len(kept) < rounds and not stop.is_set():
-                state, steps = advance(data, frame, free, key, state)
-                kept.append(jax.tree.map(np.asarray, steps))
-                bar.update(_STEPS)
-        return jax.tree.map(lambda *x: np.concatenate(x)[settings.warmup :][:draws], *kept)
+    def run(plan: Plan) -> tuple[Point, np.ndarray]:
+        plans, bars = itertools.repeat(plan), itertools.repeat(bar)
+        each, statistics, steps[:] = zip(
+            *pool.map(sampler.chain, plans, bars, points, steps, streams), strict=True
+        )
+        return Point(*map(np.array, zip(*each, strict=True))), np.array(statistics)
 
-    with jax.enable_x64(True):
-        data = jax.device_put(joint)
-        frame = jax.device_put(whitening(data))
-    release()
-    workers = min(chains, os.cpu_count() or 1)
-    with (
-        ticker("Sampling", chains * (rounds - 1) * _STEPS) as bar,
-        ThreadPoolExecutor(workers) as pool,
-    ):
+    with one_thread(), ticker("Sampling", chains * (settings.warmup + draws)) as bar, pool:
         try:
-            results = list(pool.map(chain, rng.spawn(chains)))
+            windows = _windows(settings.warmup) if settings.warmup else []
+            for left, count in zip(range(len(windows))[::-1], windows, strict=True):
+                target = min(settings.target_accept, _EARLY_ACCEPT if left > 1 else 1)
+                found = run(Plan(count, _SHALLOW if left > 1 else DEEPEST, target))[0]
+                found = sampler.learn(found, left <= 2) if left else found
+                points[:] = map(Point, *(x[:, -1] for x in found))
+            # A chain that warmed up in an easy place would take steps too long for elsewhere.
+            steps[:] = np.minimum(steps, np.median(steps))
+            found, statistics = run(Plan(draws, DEEPEST, 0.0))
         finally:
-            stop.set()
-    release()
-    return jax.tree.map(lambda *x: np.stack(x), *results)
+            sampler.is_stopped.set()
+    result = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
+    result |= {"diverging": result["diverging"] > 0, "n_steps": result["n_steps"].astype(int)}
+    return result | {"free": free_coordinates(joint, sampler.frame.stretched(found.position))}

@@ -56,6 +56,16 @@ class Initial:
     space: StateSpace = field(metadata=STATIC)
     sizes: tuple[tuple[str, ...], ...] = field(metadata=STATIC)  # by population, then by stage
     structure: Array | None  # If it is given, each population has one size.
+    shares: Array  # like `sizes`: how much of each is in the first count, summing to 1
+
+    def straightened(self, logs: Array) -> Array:
+        """Log sizes, over (..., populations, stages), from coordinates that suit a sampler.
+
+        Counts pin down a sum of the sizes, which in logarithms is a narrow, curved ridge. In these
+        coordinates it is straight. The map only shears, so it leaves every density as it is.
+        """
+        xp, mean = namespace(logs), (self.shares * logs).sum(-1, keepdims=True)
+        return logs - xp.log((self.shares * xp.exp(logs - mean)).sum(-1, keepdims=True))
 
     def numbers(self, values: Values) -> Array:
         sizes = jnp.array([[values[name] for name in row] for row in self.sizes])
@@ -79,12 +89,14 @@ def initial_unknowns(
     each = np.full(space.size, 1.0) if structure is None else structure
     for here in space.slices if structure is None else ():
         each[here] /= here.stop - here.start
-    unknowns, names = [], []
+    unknowns, names, shares = [], [], []
     for i, population in enumerate(counts._populations):
         first = tally.totals[counts._starts[i], i]
         seen = detection * (tally.groups @ each)[~np.isnan(first)]
         if not seen.all():
             raise DataError("initial has nobody in a stage that is counted in the first year.")
+        by_state = tally.groups[~np.isnan(first)].sum(0) * each / seen.sum() * detection
+        shares.append([by_state[x].sum() for x in space.slices] if structure is None else [1.0])
         size = (np.nansum(first) + 0.5) / seen.sum()
         names.append(tuple(_name("N", population, stage) for stage in stages))
         prior = distributions.LogNormal(np.log(size), 1.0)
@@ -99,4 +111,4 @@ def initial_unknowns(
             )
             unknowns.append(priors.scalar(_name("mean", stage), means, middle, span / 20))
             unknowns.append(priors.scalar(_name("sd", stage), sds, span / 8, 0.2))
-    return Initial(space, tuple(names), structure), unknowns
+    return Initial(space, tuple(names), structure, np.array(shares)), unknowns

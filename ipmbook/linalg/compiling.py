@@ -1,0 +1,97 @@
+"""The one way in which JAX compiles a function here: in 64 bits, quickly, and only once."""
+
+import contextlib
+import ctypes
+import functools
+import os
+import platform
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from ipmbook.linalg import code_cache
+
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # The older code generator takes half the time.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Chains fill the cores.
+}
+_TURN = threading.RLock()  # Threads that need the same code wait for the first.
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those that this version of XLA knows."""
+    known = {}
+    for name, value in _OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda x: x).lower(0).compile({name: value})
+            known[name] = value
+    return known
+
+
+def _executable(lowered: Any) -> Any:
+    device = jax.devices()[0]
+    versions = jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS", "")
+    key = code_cache.key_of(lowered.as_text(), device.device_kind, repr(_OPTIONS), *versions)
+    if code := code_cache.read(key):
+        with contextlib.suppress(Exception):  # Whatever is wrong with it, compiling will do.
+            trees = lowered.in_tree, lowered.out_tree
+            return serialize_executable.deserialize_and_load(code, *trees, None, [device])
+    executable = lowered.compile(_options())
+    try:
+        code = serialize_executable.serialize(executable)[0]
+    except (ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        return executable
+    code_cache.write(key, code)
+    if platform.libc_ver()[0] == "glibc":  # It would keep hundreds of MB of the compiler's heap.
+        ctypes.CDLL(None).malloc_trim(0)
+    return executable
+
+
+class Compiled:
+    """A function whose first `static` arguments set its form, and whose others are trees of arrays.
+
+    It gives NumPy arrays. Code for the last `kept` forms and shapes stays in memory.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: int = 0, kept: int = 32) -> None:
+        self._function, self._static = function, static
+        self._ready = functools.lru_cache(kept)(self._compile)
+
+    def _compile(self, form: tuple[Any, ...], tree: Any, kinds: tuple[Any, ...]) -> Any:
+        def flat(*leaves: Any) -> Any:
+            return self._function(*form, *jax.tree.unflatten(tree, leaves))
+
+        flat.__name__ = self._function.__name__
+        shapes = (jax.ShapeDtypeStruct(*kind) for kind in kinds)
+        return _executable(jax.jit(flat, keep_unused=True).lower(*shapes))
+
+    def given(self, *first: Any) -> Callable[..., Any]:
+        """A function of the other arguments, which must keep their shapes from call to call."""
+        form, data = first[: self._static], first[self._static :]
+        with jax.enable_x64(True):
+            fixed = jax.device_put([np.asarray(x) for x in jax.tree.leaves(data)])
+        found: list[Any] = []
+
+        def run(*rest: Any) -> Any:
+            leaves = [*fixed, *map(np.asarray, jax.tree.leaves(rest))]
+            with jax.enable_x64(True):
+                if not found:
+                    kinds = tuple((x.shape, x.dtype) for x in leaves)
+                    with _TURN:
+                        found.append(self._ready(form, jax.tree.structure((*data, *rest)), kinds))
+                return jax.tree.map(np.asarray, found[0](*leaves))
+
+        return run
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.given(*arguments[: self._static])(*arguments[self._static :])
+
+
+def compiled(static: int = 0, kept: int = 32) -> Callable[[Callable[..., Any]], Compiled]:
+    return functools.partial(Compiled, static=static, kept=kept)
