@@ -1,13 +1,15 @@
 """Runs the pages side by side, each in a fresh kernel, before Sphinx reads them.
 
 Their outputs reach MyST-NB through its cache. Every page that is read is run again, because a cache
-knows when a page changes but not when the package or the data do. Each page also leaves its time,
+knows when a page changes but not when the package or the data do. Only with IPMBOOK_CHECKPOINTS is
+a page that uses no data kept, until it or the package changes. Each page also leaves its time,
 memory and claims in `_build/results`, for the pages that report on the others.
 """
 
 import contextlib
 import json
 import os
+import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor, as_completed
@@ -27,11 +29,13 @@ from sphinx.errors import ExtensionError
 from sphinx.util import logging
 
 LOGGER = logging.getLogger(__name__)
+ROOT = Path(__file__).parents[2]
 MOST_AT_ONCE = 4  # A page can take 1.5 GB.
 CLAIMS = """
 import json as _json
 _claims = [vars(each) | {"verdict": each.verdict} for each in globals().get("claims", [])]
-print(_json.dumps(_claims, default=float))
+from ipmbook.datasets.downloads import registry as _registry  # Any look for data opens it.
+print(_json.dumps({"claims": _claims, "has_data": _registry.cache_info().currsize}, default=float))
 """
 
 
@@ -49,9 +53,9 @@ def _kernel_environment(at_once: int) -> dict[str, str]:
 
 
 def _likely_cost(path: Path) -> tuple[int, int]:
-    """Pages with Markov chains start first, then long ones, so that the cores finish together."""
+    """Pages with studies start first, then long ones, so that the cores finish together."""
     text = path.read_text(encoding="utf-8")
-    return text.count("fit_joint(") + 9 * text.count("score_forecasts("), len(text)
+    return sum(map(text.count, ["fit_joint(", "score_forecasts(", "studies.size("])), len(text)
 
 
 def _megabytes(client: NotebookClient) -> float:
@@ -79,9 +83,33 @@ def run(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, d
         client.execute(env=variables)
     finally:
         is_done.set()
-    claims = json.loads("".join(output.text for output in notebook.cells.pop().outputs))
+    found = json.loads("".join(output.text for output in notebook.cells.pop().outputs))
     cost = {"seconds": time.perf_counter() - start, "megabytes": max(sizes)}
-    return notebook, cost | {"claims": claims}
+    return notebook, cost | found
+
+
+def _kept_at(path: Path) -> Path | None:
+    """Named by all that the page depends on, if it uses no data."""
+    may_read = re.search(rb"datasets\.(?!published)", path.read_bytes())  # perhaps in a worker
+    if may_read or not (root := os.environ.get("IPMBOOK_CHECKPOINTS")):
+        return None
+    files = [path, *sorted(ROOT.glob("ipmbook/**/*.py")), *sorted(ROOT.glob("data/**/*.*"))]
+    contents = [file.read_bytes() for file in [*files, ROOT / "requirements.txt"]]
+    key = joblib.hash([contents, os.environ.get("IPMBOOK_SCALE")])
+    return Path(root).expanduser() / "pages" / f"{path.stem}-{key}.json"
+
+
+def run_or_reuse(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, dict]:
+    kept = _kept_at(path)
+    if kept:
+        with contextlib.suppress(OSError, ValueError):
+            text, result = json.loads(kept.read_text(encoding="utf-8"))
+            return nbformat.reads(text, nbformat.NO_CONVERT), result | {"is_reused": True}
+    notebook, result = run(path, variables)
+    if kept and not result["has_data"]:
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        kept.write_text(json.dumps([nbformat.writes(notebook), result]), encoding="utf-8")
+    return notebook, result
 
 
 def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
@@ -93,7 +121,7 @@ def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
     pool = ThreadPoolExecutor(at_once)
     try:
         order = sorted(paths, key=lambda name: _likely_cost(paths[name]), reverse=True)
-        jobs = {pool.submit(run, paths[k], _kernel_environment(at_once)): k for k in order}
+        jobs = {pool.submit(run_or_reuse, paths[k], _kernel_environment(at_once)): k for k in order}
         for count, job in enumerate(as_completed(jobs), 1):
             name = jobs[job]
             if error := job.exception():
@@ -106,7 +134,8 @@ def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
             record = results_folder(env) / f"{Path(name).name}.json"
             record.write_text(json.dumps(result | {"page": name}), encoding="utf-8")
             cost = "{seconds:.0f} s, {megabytes:.0f} MB".format(**result)
-            LOGGER.info(f"ran {count} of {len(jobs)}: {name} ({cost})")
+            verb = "reused" if result.get("is_reused") else "ran"
+            LOGGER.info(f"{verb} {count} of {len(jobs)}: {name} ({cost})")
     finally:
         pool.shutdown(cancel_futures=True)
     if failures:
