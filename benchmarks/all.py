@@ -1,5 +1,6 @@
 """Runs every benchmark, each in a new process, and says which could not run."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,9 @@ import ipmbook as ipm
 HERE = Path(__file__).parent
 NEEDS = {
     "start_up": [],
+    "draws": [],
+    "scaling": [],
+    "matrix_chance": [],
     "age_by_size": [],
     "stochastic": [],
     "two_traits": [],
@@ -22,6 +26,8 @@ NEEDS = {
     "regressions": [],
     "expressions": [],
     "joint": ["rjags", "the real sheep"],
+    "cmdstan": ["CmdStan", "the real sheep"],
+    "leapfrog": [],
     "integrated": ["rjags"],
     "recoveries": ["rjags"],
     "chance": [],
@@ -32,6 +38,8 @@ NEEDS = {
 def is_here(need: str) -> bool:
     if need == "the real sheep":
         return ipm.datasets.available("sheep", "nao") == "real"
+    if need == "CmdStan":
+        return "CMDSTAN" in os.environ and Path(os.environ["CMDSTAN"], "makefile").is_file()
     if need == "PADRINO":
         return ipm.datasets.available("padrino") == "real"
     command = ["Rscript", "-e", f"library({need})"]

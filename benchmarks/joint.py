@@ -1,5 +1,7 @@
 """The joint fits of Fung et al. (2022) on the real sheep, with D3 beside JAGS."""
 
+from typing import Any
+
 import pandas as pd
 from measure import report, report_sampling, sampled, timed
 from peer_jags import jags
@@ -7,7 +9,7 @@ from peer_jags import jags
 from ipmbook.studies.nonindependent import MODELS, NAMES, records
 
 
-def d3_in_jags(ewes: pd.DataFrame) -> tuple[pd.DataFrame, float]:
+def d3_data(ewes: pd.DataFrame) -> dict[str, Any]:
     ewes = ewes.dropna(subset="z")
     ewes = ewes.assign(z=ewes.z - ewes.z.mean(), ewe=pd.factorize(ewes.id)[0] + 1)
     data = {"ewes": ewes.ewe.max()}
@@ -15,8 +17,12 @@ def d3_in_jags(ewes: pd.DataFrame) -> tuple[pd.DataFrame, float]:
         rows = ewes.dropna(subset=name)
         data |= {f"y{key}": rows[name], f"z{key}": rows.z}
         data |= {f"i{key}": rows.ewe} if key in "bg" else {}
+    return data
+
+
+def d3_in_jags(ewes: pd.DataFrame) -> tuple[pd.DataFrame, float]:
     start = {"a": [1, -1, 3, 2.5], "b": [3, 2, 0.5, 0.5], "theta_g": 0.03, "theta_b": 0.5, "psi": 0}
-    return jags("d3", data, start, [*start, "sd_g", "sd_h"], 20_000)
+    return jags("d3", d3_data(ewes), start, [*start, "sd_g", "sd_h"], 20_000)
 
 
 def main() -> None:

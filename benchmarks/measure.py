@@ -1,10 +1,16 @@
 """Timing and reporting. Every figure that matters is a ratio within one run."""
 
+import os
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+import pandas as pd
+
+os.environ["IPMBOOK_COMPILED_MB"] = "0"  # Compilation counts, however often a script has been run.
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
@@ -28,6 +34,17 @@ def peak_megabytes(work: Callable[[], Any]) -> float:
 
 def report(label: str, value: float, unit: str = "") -> None:
     print(f"{label:<62}{value:>10.4g} {unit}", flush=True)
+
+
+def summary_of(chains: list[pd.DataFrame]) -> pd.DataFrame:
+    """A peer's draws, summarised by ArviZ as ours are."""
+    from ipmbook.fit.bayes.libraries import arviz
+
+    az, rows = arviz(), {}
+    for name in chains[0]:
+        values = np.array([chain[name] for chain in chains])
+        rows[name] = values.mean(), values.std(), az.rhat(values), az.ess(values)
+    return pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd", "r_hat", "ess"])
 
 
 def report_sampling(label: str, summary: Any, elapsed: float) -> float:

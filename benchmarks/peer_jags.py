@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from ipmbook.fit.bayes.libraries import arviz
+from measure import summary_of
 
 FOLDER = Path(__file__).with_name("jags")
 
@@ -47,8 +46,4 @@ def jags(
             raise RuntimeError(f"JAGS failed on {model}.")
         seconds = time.perf_counter() - began
         chains = [pd.read_csv(path) for path in outputs]
-    az, rows = arviz(), {}
-    for name in chains[0]:
-        values = np.array([chain[name] for chain in chains])
-        rows[name] = values.mean(), values.std(), az.rhat(values), az.ess(values)
-    return pd.DataFrame.from_dict(rows, "index", float, ["mean", "sd", "r_hat", "ess"]), seconds
+    return summary_of(chains), seconds
