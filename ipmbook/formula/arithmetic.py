@@ -127,7 +127,7 @@ def _has_sequence(tree: Tree) -> bool:
 
 def _only_where(is_used: Array, leaves: Leaves, keys: Collection[str | int]) -> Leaves:
     """No derivative comes back from elsewhere, where it may be NaN."""
-    traced = ((key, leaves[key]) for key in keys if namespace(leaves[key]) is not np)
+    traced = ((x, leaves[x]) for x in sorted(keys, key=str) if namespace(leaves[x]) is not np)
     return {**leaves, **{key: namespace(x).where(is_used, x, held(x)) for key, x in traced}}
 
 
@@ -187,9 +187,10 @@ class Arithmetic:
 
     def _reduction(self, name: str, inner: Tree) -> tuple[Step, set[str | int]]:
         step, keys = self._compiled(inner, True)
+        ordered = sorted(keys, key=str)  # so that every process writes the same program
 
         def reduced(leaves: Leaves) -> Array:
-            lifted = {x: namespace(leaves[x]).asarray(leaves[x])[..., None] for x in keys}
+            lifted = {x: namespace(leaves[x]).asarray(leaves[x])[..., None] for x in ordered}
             values = step(lifted)
             return getattr(values, name)(-1) if np.ndim(values) else values
 

@@ -6,7 +6,8 @@ import functools
 import os
 import platform
 import threading
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -53,6 +54,19 @@ def _executable(lowered: Any) -> Any:
     return executable
 
 
+def _in_order(tree: Any) -> Iterator[Any]:
+    """Its leaves. NumPyro's own order for a distribution's differs between processes."""
+
+    def is_distribution(node: Any) -> bool:
+        return hasattr(node, "gather_pytree_data_fields")
+
+    for leaf in jax.tree.leaves(tree, is_leaf=is_distribution):
+        if is_distribution(leaf):
+            yield from _in_order({x: vars(leaf).get(x) for x in leaf.gather_pytree_data_fields()})
+        else:
+            yield leaf
+
+
 class Compiled:
     """A function whose first `static` arguments set its form, and whose others are trees of arrays.
 
@@ -64,12 +78,18 @@ class Compiled:
         self._ready = functools.lru_cache(kept)(self._compile)
 
     def _compile(self, form: tuple[Any, ...], tree: Any, kinds: tuple[Any, ...]) -> Any:
-        def flat(*leaves: Any) -> Any:
+        order = list(_in_order(jax.tree.unflatten(tree, range(len(kinds)))))
+        if Counter(order) != Counter(range(len(kinds))):  # It is a user's own kind of prior.
+            order = list(range(len(kinds)))
+
+        def flat(*ordered: Any) -> Any:
+            leaves = (ordered[i] for i in np.argsort(order))
             return self._function(*form, *jax.tree.unflatten(tree, leaves))
 
         flat.__name__ = self._function.__name__
-        shapes = (jax.ShapeDtypeStruct(*kind) for kind in kinds)
-        return _executable(jax.jit(flat, keep_unused=True).lower(*shapes))
+        shapes = (jax.ShapeDtypeStruct(*kinds[i]) for i in order)
+        executable = _executable(jax.jit(flat, keep_unused=True).lower(*shapes))
+        return lambda *leaves: executable(*(leaves[i] for i in order))
 
     def given(self, *first: Any) -> Callable[..., Any]:
         """A function of the other arguments, which must keep their shapes from call to call."""

@@ -5,7 +5,6 @@ import shutil
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -27,11 +26,24 @@ def doubled():
     return Compiled(lambda x: 2 * x)(X).tolist()
 
 
-def test_a_later_process_compiles_nothing(folder, monkeypatch):
-    script = "from tests.linalg.test_compiling import doubled; doubled()"
-    subprocess.run([sys.executable, "-c", script], check=True)
-    monkeypatch.setattr(jax.stages.Lowered, "compile", None)
-    assert doubled() == [0, 2, 4]
+FIT = """
+import jax, numpyro.distributions as dist, ipmbook as ipm
+{}
+growth = {{"formula": "y ~ ifelse(z > 0, a, b) + c * z", "parameters": dict(a=1, b=1, c=1)}}
+priors = {{"g.a": dist.TruncatedNormal(1, 2, low=-9), "g.b": dist.StudentT(5, 0.5, 3)}}
+z = [i / 20 - 1 for i in range(40)]
+data = {{"z": z, "y": [x + i % 3 for i, x in enumerate(z)]}}
+fit = ipm.fit_joint(data, None, {{"g": growth}}, priors=priors, method="laplace", seed=1)
+print(fit.draws.mean().tolist())
+"""
+
+
+def test_a_later_process_compiles_nothing(folder):
+    def fitted(first, hashes):
+        variables = os.environ | {"PYTHONHASHSEED": hashes}
+        return subprocess.check_output([sys.executable, "-c", FIT.format(first)], env=variables)
+
+    assert fitted("", "1") == fitted("jax.stages.Lowered.compile = None", "2")
 
 
 def test_code_serves_no_other_computation(folder):
