@@ -52,11 +52,12 @@ class Draws(ABC):
         for group, members in itertools.groupby(numbers, lambda number: number // size):
             subjects = self._group(group * size, size)
             for number in members:
-                result, failure = None, subjects.pop(number)
+                subject, result, failure = subjects.pop(number), None, None
                 with held_warnings() as said, one_thread():
                     try:
-                        if not isinstance(failure, ModelError):
-                            result, failure = analysis(failure), None
+                        if isinstance(subject, ModelError):
+                            raise subject
+                        result = analysis(subject)
                     except (ModelError, ConvergenceError) as error:
                         failure = error
                     except Exception as error:

@@ -59,10 +59,8 @@ def moved(estimates: Estimates, own: Definition, changes: np.ndarray) -> list[Nu
         is_plain = not each.curves and not each.effects
         return each if is_plain else each.with_coefficients(lambda term: terms[term][i])
 
-    rows, predictors = (
-        np.reshape(list(columns.values()), (-1, len(changes))).T,
-        estimates.predictors,
-    )
+    rows = np.reshape(list(columns.values()), (-1, len(changes))).T
+    predictors = estimates.predictors
     return [
         (
             own.parameters | dict(zip(columns, row, strict=True)),

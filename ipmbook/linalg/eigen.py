@@ -37,10 +37,6 @@ def class_radii(matrix: np.ndarray) -> np.ndarray:
     return _radii(matrix, _classes(matrix))
 
 
-def spectral_radius(matrix: np.ndarray) -> float:
-    return Perron(Dense(matrix)).root
-
-
 def _classes(matrix: np.ndarray) -> np.ndarray:
     """A label for each state, which it shares with those that it communicates with."""
     if len(matrix) <= _FEW_STATES:  # SciPy's checks of its input would take longer than this.

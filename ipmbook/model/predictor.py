@@ -206,8 +206,6 @@ class LinearPredictor:
 
     def with_coefficients(self, of: Callable[[Any], np.ndarray]) -> "LinearPredictor":
         """With `of` each curve, and then of each random effect, as its coefficients."""
-        if not self.curves and not self.effects:
-            return self
         curves = tuple(altered(curve, coef=of(curve)) for curve in self.curves)
         effects = tuple(altered(effect, coef=of(effect)) for effect in self.effects)
         if any(effect.coef is None for effect in self.effects):  # Their groupings become optional.

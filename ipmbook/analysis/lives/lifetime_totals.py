@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ConvergenceError
-from ipmbook.linalg.eigen import Perron, class_radii, spectral_radius
+from ipmbook.linalg.eigen import Perron, class_radii
 from ipmbook.linalg.operators import Dense, Operator
 
 _IMMORTAL = 1 - 1e-11
@@ -67,7 +67,7 @@ class DirectLifetime:
         totals, infinite = self._solve(F.matrix)
         if (infinite & F.matrix.any(1)).any():
             return np.inf
-        return spectral_radius(np.maximum(totals, 0))
+        return Perron(Dense(np.maximum(totals, 0))).root
 
 
 class IterativeLifetime:
