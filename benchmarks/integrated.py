@@ -1,5 +1,7 @@
 """Integrated models beside JAGS: the speed of IPM², and the accuracy of the filter."""
 
+import warnings
+
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -11,6 +13,7 @@ from ipmbook.studies.integrated import passerine
 
 
 def speed() -> None:
+    warnings.filterwarnings("ignore", "Chance in individual fates")  # C3 has none, in JAGS or here.
     field = passerine.fieldwork(passerine.simulate("III", seed=1), seed=1)
     ours, rate = sampled("C3, ipmbook", lambda: passerine.fit("C3", "III", field, seed=1))
 
