@@ -47,15 +47,19 @@ def test_each_class_has_its_own_effects_in_known_years_and_in_new_ones(terms):
         chains=2,
         seed=1,
     )
-    future = posterior.forecast(environment=range(14), seed=1).draws
+    future = posterior.forecast(environment=range(32), seed=1).draws
     young, old = (logit(future[f"survival[age={age}]"]) for age in (0, 1))
-    for found, truth in zip([young, old], logit(SURVIVAL), strict=True):
+    sds, changes = posterior.draws.filter(regex=r"\.sd$").to_numpy().T[[0, -1]], []
+    for found, truth, sd in zip([young, old], logit(SURVIVAL), sds, strict=True):
         np.testing.assert_allclose(found.mean()[:10], truth[:10], atol=0.25)
         assert found[10].std() > 0.15  # The counts alone tell of this year.
-        assert (found[12] - found[13]).std() == pytest.approx(0.5 * 2**0.5, rel=0.4)
-    fitted = posterior.draws.filter(like="cor(").sum(axis=1).mean()
-    found = np.corrcoef(young[12] - young[13], old[12] - old[13])[0, 1]
-    assert found == pytest.approx(fitted, abs=0.15)
+        # These few years have an sd of about 0.3, and the data cannot know of the 0.5.
+        assert np.quantile(sd, 0.025) < truth[:11].std(ddof=1) < np.quantile(sd, 0.975)
+        changes.append(np.diff(found.loc[:, 12:]).ravel())
+        assert changes[-1].var() == pytest.approx(2 * np.mean(sd**2), rel=0.1)
+    fitted = posterior.draws.filter(like="cor(").sum(axis=1)
+    expected = np.mean(fitted * sds.prod(0)) / np.sqrt(np.mean(sds**2, axis=1).prod())
+    assert np.corrcoef(changes)[0, 1] == pytest.approx(expected, abs=0.05)
 
 
 def test_one_draw_for_all_ages_is_pointed_out():
