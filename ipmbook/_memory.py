@@ -1,6 +1,7 @@
 """How much memory this process may still take, and the refusal of work that needs more."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,11 +55,18 @@ def _under_cgroup_limits() -> Iterator[int]:
                 yield room
 
 
+def _under_hub_limit() -> Iterator[int]:
+    """JupyterHub, and so Binder, states its limit, which a sandbox may show in no other way."""
+    if (limit := os.environ.get("MEM_LIMIT", "")).isdecimal() and int(limit):
+        yield int(limit) - psutil.Process().memory_info().rss
+
+
 def free_memory() -> tuple[int, str]:
     """In bytes, and where."""
     rooms = [(psutil.virtual_memory().available, "")]
     rooms += [(x, " under this process's limit") for x in _under_process_limits()]
-    rooms += [(x, " under this container's limit") for x in _under_cgroup_limits()]
+    contained = [*_under_cgroup_limits(), *_under_hub_limit()]
+    rooms += [(x, " under this container's limit") for x in contained]
     free, where = min(rooms)
     return max(free, 0), where
 

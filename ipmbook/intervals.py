@@ -13,6 +13,7 @@ from ipmbook._checks import central_limits, listing, one_of, whole
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
+from ipmbook._workers import ONE, resolved
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.resampling import Individuals
@@ -128,7 +129,7 @@ def interval(
     draws: int = 500,
     level: float = 0.95,
     seed: Seed = None,
-    workers: int | None = 1,
+    workers: int | None = ONE,
     **options: Any,
 ) -> Interval:
     """Standard errors and confidence limits for any analysis of a model with fitted rates.
@@ -154,7 +155,8 @@ def interval(
     level : float
     seed : int or Generator, optional
     workers, **options
-        For the bootstrap: the `workers`, `client` and `checkpoint` of `replicate`.
+        For the bootstrap: the `workers`, `client` and `checkpoint` of `replicate`. There is one
+        worker by default, or ``IPMBOOK_WORKERS`` if that is set.
 
     Notes
     -----
@@ -209,7 +211,7 @@ def interval(
         individuals = Individuals(tables, by)
         individuals.keeps_labels = _labels_matter(analysis, model, individuals, fitted, estimate)
         run = functools.partial(_resampled, analysis, model, individuals, estimate)
-        workers = None if options.get("client") is not None and workers == 1 else workers
+        workers = resolved(workers, options.get("client"))
         runs = replicate(run, count, seed, workers=workers, **options)
         sample, how = _sample(*runs, estimate), "bootstrap resamples"
         if np.allclose(sample, estimate, 1e-9, 0, equal_nan=True):

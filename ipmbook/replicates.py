@@ -17,6 +17,7 @@ from ipmbook._batch import held_warnings, kinds_named, warn_once
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
+from ipmbook._workers import default_workers
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import DataError, ModelError, ReplicateWarning, _warn
 
@@ -69,7 +70,7 @@ def _outcomes(
         return
     import joblib
 
-    count = min(workers or joblib.cpu_count(), len(jobs))
+    count = min(workers or default_workers(), len(jobs))
     if count < 2:
         yield from map(functools.partial(_run, function), jobs)
         return
@@ -132,7 +133,8 @@ def replicate(
         How many; or the cases, as numbers, text or tuples of those.
     seed : int or Generator, optional
     workers : int, optional
-        The number of processes. By default, one for each core.
+        The number of processes. By default ``IPMBOOK_WORKERS``, or if that is not set, one for
+        each core that has a free gigabyte of memory to go with it.
     client : distributed.Client, optional
         Use this Dask cluster instead. Its workers need ipmbook, but not the checkpoint folder.
     checkpoint : str or Path, optional

@@ -24,6 +24,7 @@ from ipmbook.fit.bayes.joint import fit_joint
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.fit.integrated.tally import counted_stages
+from ipmbook.linalg.optional_jax import require_for_bayes
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 from ipmbook.model.tables import Table, as_list
@@ -223,6 +224,7 @@ def score_forecasts(
         _origins(counts, origins, horizon),
         options | {"rates": rates, "transitions": transitions},
     )
+    require_for_bayes()
 
     from ipmbook.fit.integrated.hindcast import Hindcast  # It loads JAX.
 

@@ -4,13 +4,17 @@ import functools
 import hashlib
 import os
 import sys
+import time
 import tomllib
 from collections.abc import Sequence
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError
 from ipmbook.io.folders import bundled, user_cache
+
+_PAUSES = (1.0, 3.0, 9.0)  # seconds before each further try
 
 
 @functools.cache
@@ -48,21 +52,42 @@ def find(name: str) -> Path | None:
     return path
 
 
+def _is_firm(error: Exception) -> bool:
+    """Whether it would only happen again."""
+    status = getattr(getattr(error, "response", None), "status_code", 0)
+    return isinstance(error, PermissionError) or (400 <= status < 500 and status not in (408, 429))
+
+
+def _fetch(name: str, url: str, pauses: Sequence[float]) -> Exception | None:
+    """The last error, if every try failed."""
+    import pooch  # Reading needs none of its network libraries.
+
+    checksum = f"sha256:{registry()[name]['sha256']}"
+    downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=60)
+    try:
+        pooch.retrieve(url, checksum, name, folder(), downloader=downloader)
+    except (OSError, ValueError) as error:
+        if _is_firm(error) or not pauses:
+            return error
+        time.sleep(pauses[0])
+        return _fetch(name, url, pauses[1:])
+    return None
+
+
 def download(files: str | Sequence[str] | None = None, *, mirror: str | None = None) -> list[Path]:
     """Fetch the real data into `folder`, skipping files that are already there.
 
     A file takes its place only once its checksum is right, so an interrupted download leaves
-    nothing behind.
+    nothing behind. Each is tried four times, over about 15 seconds.
 
     Parameters
     ----------
     files : str or list, optional
-        File names from `sources`, or ``"padrino"`` for all its tables. By default, all.
+        File names from `sources`, or ``"padrino"`` for all its tables; or the ``files`` of what
+        `available` returns. By default, all.
     mirror : str, optional
         The address of a folder that holds the same files, to use in place of their homes.
     """
-    import pooch  # Reading needs none of its network libraries.
-
     names = [files] if isinstance(files, str) else list(registry() if files is None else files)
     names = [file for name in names for file in _files_of(name) or [name]]
     for name in names:
@@ -71,18 +96,21 @@ def download(files: str | Sequence[str] | None = None, *, mirror: str | None = N
                 f"There is no data file {name!r}.{suggestion(name, registry())} "
                 f"The files are {listing(registry())}."
             )
-    failures = []
+    failures: list[str] = []
+    troubled: set[str] = set()
     for name in names:
         # A damaged file in the cache is replaced. One in the user's own folder is theirs to move.
         if folder() != user_cache() and find(name):
             continue
-        entry = registry()[name]
-        url = f"{mirror.rstrip('/')}/{name}" if mirror else entry["url"]
-        downloader = pooch.HTTPDownloader(progressbar=sys.stderr.isatty(), timeout=60)
-        try:
-            pooch.retrieve(url, f"sha256:{entry['sha256']}", name, folder(), downloader=downloader)
-        except (OSError, ValueError) as error:
+        url = f"{mirror.rstrip('/')}/{name}" if mirror else registry()[name]["url"]
+        # With no network, the pauses are waited out once and not for every file.
+        host = urlsplit(url).netloc
+        if error := _fetch(name, url, () if host in troubled else _PAUSES):
             failures.append(f"{name} from {url}: {error}")
+        if error is None or _is_firm(error):
+            troubled.discard(host)
+        else:
+            troubled.add(host)
     if failures:
         raise DataError(
             "Could not download " + "; ".join(failures) + f"\nTry again, or save the files in "

@@ -10,7 +10,6 @@ from typing import Any
 import ipmbook as ipm
 from ipmbook._checks import one_of
 from ipmbook.analysis.environments.environment import Seed
-from ipmbook.errors import ModelError
 
 
 def size(default: int, paper: int) -> int:
@@ -30,7 +29,7 @@ def run(
 ) -> dict[int, Any]:
     """The results of `replicate`, with any options that are not given taken from the environment.
 
-    ``IPMBOOK_WORKERS`` is a number of processes, and ``IPMBOOK_DASK`` the address of a scheduler.
+    ``IPMBOOK_DASK`` is the address of a scheduler, which comes before ``IPMBOOK_WORKERS``.
     With ``IPMBOOK_CHECKPOINTS``, a run whose seed is a number is kept in a folder under that one,
     named from `name`, the seed, and a hash of `inputs`: whatever else its results depend on.
     """
@@ -40,13 +39,9 @@ def run(
         folder = f"{name}-{seed}-{joblib.hash(inputs)[:12]}"
         options.setdefault("checkpoint", Path(root).expanduser() / folder)
     with contextlib.ExitStack() as stack:
-        if options.get("workers") is None and options.get("client") is None:
-            if address := os.environ.get("IPMBOOK_DASK"):
-                from distributed import Client
+        is_open = options.get("workers") is None and options.get("client") is None
+        if is_open and (address := os.environ.get("IPMBOOK_DASK")):
+            from distributed import Client
 
-                options["client"] = stack.enter_context(Client(address, set_as_default=False))
-            elif workers := os.environ.get("IPMBOOK_WORKERS"):
-                if not workers.isdecimal():
-                    raise ModelError(f"IPMBOOK_WORKERS must be a whole number, not {workers!r}.")
-                options["workers"] = int(workers)
+            options["client"] = stack.enter_context(Client(address, set_as_default=False))
         return ipm.replicate(function, replicates, seed, **options).results

@@ -15,7 +15,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
         fault = self.path.split("/")[1]
-        self.send_response(404 if fault == "absent" else 200)
+        if fault.startswith("twice-") and len(self.server.requests) <= 2:
+            fault = fault.removeprefix("twice-")
+        self.send_response({"absent": 404, "busy": 429, "down": 503}.get(fault, 200))
         self.send_header("Content-Length", str(len(BODY)))
         self.end_headers()
         self.wfile.write({"cut": BODY[:20_000], "changed": BODY[::-1]}.get(fault, BODY))
@@ -31,6 +33,7 @@ def server(tmp_path, monkeypatch):
     threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
     entry = {"url": f"{server.url}/home/a.csv", "sha256": hashlib.sha256(BODY).hexdigest()}
     monkeypatch.setattr(downloads, "registry", lambda: {"a.csv": entry})
+    monkeypatch.setattr(downloads, "_PAUSES", (0.0,) * len(downloads._PAUSES))
     monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     yield server
@@ -50,6 +53,21 @@ def test_a_failed_download_leaves_nothing_and_can_be_repeated(server, tmp_path, 
         datasets.download(mirror=f"{server.url}/{fault}/")
     assert list(tmp_path.iterdir()) == []
     assert datasets.download()[0].read_bytes() == BODY
+
+
+@pytest.mark.parametrize("fault", ["cut", "changed", "busy", "down"])
+def test_a_fault_that_passes_is_waited_out(server, fault):
+    assert datasets.download(mirror=f"{server.url}/twice-{fault}")[0].read_bytes() == BODY
+    assert len(server.requests) == 3
+
+
+@pytest.mark.parametrize(("fault", "requests"), [("absent", 1 + 1), ("down", 4 + 1)])
+def test_hopeless_files_are_not_all_tried_again(server, monkeypatch, fault, requests):
+    entry = downloads.registry()["a.csv"]
+    monkeypatch.setattr(downloads, "registry", lambda: {"a.csv": entry, "b.csv": entry})
+    with pytest.raises(DataError, match="a.csv from .*; b.csv from"):
+        datasets.download(mirror=f"{server.url}/{fault}")
+    assert len(server.requests) == requests
 
 
 def test_a_changed_file_in_the_users_folder_is_never_overwritten(server, tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.analysis.perturbation import taped
+from ipmbook.analysis.perturbation import gradients, taped
 from ipmbook.formula import arithmetic
 from ipmbook.linalg import tape
 from tests import models
@@ -52,7 +52,7 @@ MODELS = {
 def test_a_model_has_the_sensitivities_that_jax_gives(name, monkeypatch):
     model, kinds = MODELS[name](), ["parameters", "rates"]
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "ipmbook.analysis.compiled", None)
+        patch.setattr(gradients, "backend", None)
         found = [ipm.sensitivity(model, to) for to in kinds]
     monkeypatch.setattr(taped, "_MOST_FLOATS", 0)
     for own, to in zip(found, kinds, strict=True):

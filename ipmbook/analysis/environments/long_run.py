@@ -15,6 +15,7 @@ import pandas as pd
 
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
+from ipmbook.analysis.backends import backend
 from ipmbook.analysis.environments.environment import one_year, variables_for, with_effects_shown
 from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.perturbation.gradients import Batch
@@ -161,7 +162,7 @@ class SelectedRun(Run):
 
 
 class DrawnRun(Run):
-    """Parameter selection. Every year has its own kernel, and JAX loops over chunks of years."""
+    """Parameter selection. Every year has its own kernel, and they are run in chunks."""
 
     model: IPM
 
@@ -202,9 +203,7 @@ class DrawnRun(Run):
         return tuple(keys)
 
     def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
-        from ipmbook.analysis.compiled import run_years
-
-        core = core_of(self.model)
+        core, run_years = core_of(self.model), backend().run_years
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
         ahead = [
             x.mean for x in self._sample.values.values() if x.mean.ndim > 4 and len(x.mean) > 1

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.backends import backend
 from ipmbook.analysis.metrics import labelled
 from ipmbook.analysis.perturbation import taped
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
@@ -56,10 +57,8 @@ def _by_parameter(batch: Batch) -> tuple[Mapping[str, np.ndarray], Mapping[str, 
     assert batch.inputs is not None
     if batch.is_stable and (found := taped.by_parameter(core, batch.v, batch.w)) is not None:
         return found, {}
-    from ipmbook.analysis.compiled import parameter_gradient
-
     arguments = core.parameters, batch.inputs, batch.v, batch.w
-    own, yearly = parameter_gradient(core.cycle, batch.shifting, *arguments)
+    own, yearly = backend().parameter_gradient(core.cycle, batch.shifting, *arguments)
     return own, yearly
 
 
@@ -115,10 +114,8 @@ def _by_rate(batch: Batch) -> tuple[dict[Key, np.ndarray], dict[Key, np.ndarray]
     core = core_of(_ipm(batch, "rates"))
     if batch.is_stable and (found := taped.by_rate(core, batch.v, batch.w)) is not None:
         return found
-    from ipmbook.analysis.compiled import rate_gradient
-
     arguments = core.parameters, batch.inputs, batch.v, batch.w
-    slopes, rates = rate_gradient(core.cycle, len(batch.shares), *arguments)
+    slopes, rates = backend().rate_gradient(core.cycle, len(batch.shares), *arguments)
     return slopes, rates
 
 

@@ -1,7 +1,7 @@
 r"""Derivatives of :math:`v K w` in a constant environment, which are too few to be worth compiling.
 
 Each function gives None for a kernel that the tape cannot follow, or that is too large for it to
-keep every step of. JAX takes those.
+keep every step of. A backend takes those.
 """
 
 from collections.abc import Callable, Mapping

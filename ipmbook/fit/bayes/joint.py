@@ -16,6 +16,7 @@ from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import specify
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.recaptures import Recaptures
+from ipmbook.linalg.optional_jax import require_for_bayes
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 from ipmbook.model.tables import Table
@@ -84,6 +85,11 @@ def fit_joint(
     target_accept : float
         Raise it toward 1 if there are divergences.
     seed : int or Generator, optional
+
+    Raises
+    ------
+    ImportError
+        Where JAX is not installed, as on Intel Macs and Windows on ARM.
 
     Warns
     -----
@@ -155,6 +161,7 @@ def fit_joint(
     spec = specify(data, formulas[0], formulas[1], recaptures, counts, environment)
     spec = dataclasses.replace(spec, years=room.years) if room else spec
     rng = np.random.default_rng(seed)
+    require_for_bayes()
 
     import jax
 

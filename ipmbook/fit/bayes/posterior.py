@@ -12,6 +12,7 @@ import pandas as pd
 from ipmbook._batch import result_name, warn_once
 from ipmbook._checks import central_limits, listing, whole
 from ipmbook._frozen import Frozen
+from ipmbook._workers import ONE, resolved
 from ipmbook.errors import FitWarning, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes import netcdf
 from ipmbook.fit.bayes.forms import Form, require_fitted
@@ -167,7 +168,7 @@ class Posterior(Frozen):
         model: IPM | None = None,
         draws: int | None = None,
         *,
-        workers: int | None = 1,
+        workers: int | None = ONE,
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> pd.DataFrame:
@@ -186,9 +187,10 @@ class Posterior(Frozen):
         draws : int, optional
             Use only this many, evenly spaced.
         workers, client, checkpoint
-            As for `replicate`, with None for a worker on each core. Workers take seconds to start,
-            so they pay for slow analyses. They change no result, provided that a random analysis
-            has a number as its seed: each worker would get its own copy of a Generator.
+            As for `replicate`. There is one worker by default, or ``IPMBOOK_WORKERS`` if that is
+            set. Workers take seconds to start, so they pay for slow analyses. They change no
+            result, provided that a random analysis has a number as its seed: each worker would get
+            its own copy of a Generator.
 
         Returns
         -------
@@ -198,9 +200,8 @@ class Posterior(Frozen):
         if not isinstance(model, IPM | None) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
         index, scenario = self._chosen(draws), self._scenario(self._or_own(model))
-        workers = None if client is not None and workers == 1 else workers
         pairs = PosteriorDraws(scenario, self._forms, self._values, index).mapped(
-            analysis, workers=workers, client=client, checkpoint=checkpoint
+            analysis, workers=resolved(workers, client), client=client, checkpoint=checkpoint
         )
         results = [result for result, _ in pairs]
         warn_once((said for _, said in pairs), "draws")
