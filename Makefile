@@ -1,9 +1,9 @@
 # Each target sets up .venv for itself. book/running.md gives the same commands for Windows.
-PYTHON ?= python3
+# PYTHON names the interpreter to make it from. By default, the first that suits the pins.
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: book test test-slow site bench lint data clean
+.PHONY: book test test-slow site binder bench lint data clean
 
 book: $(READY)
 	rm -rf _build
@@ -20,15 +20,15 @@ test-slow: $(READY)
 site: $(READY)
 	IPMBOOK_SITE=_build/html $(BIN)/pytest --numprocesses 2 tests/book/test_site.py
 
+# Binder, rehearsed on this machine: every chapter, or those in CHAPTERS.
+binder: $(READY)
+	$(BIN)/python binder/rehearse.py $(CHAPTERS)
+
 bench: $(READY)
 	$(BIN)/python benchmarks/all.py
 
 lint: $(READY)
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check ipmbook tests benchmarks conftest.py book/_ext
-	$(BIN)/python .ci/lint_chapters.py
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/python .ci/lint.py
 
 data: $(READY)
 	$(BIN)/python -c "import ipmbook; print(*ipmbook.datasets.download(), sep='\n')"
@@ -37,7 +37,9 @@ clean:
 	rm -rf _build .venv
 
 $(READY): requirements.txt pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --requirement requirements.txt
+	@if [ -n "$(PYTHON)" ] || ! sh .ci/find_python $(BIN)/python > /dev/null 2>&1; then \
+		python="$$(sh .ci/find_python "$(PYTHON)")" && "$$python" -m venv --clear .venv; \
+	fi
+	$(BIN)/python -m pip install --quiet --only-binary :all: --requirement requirements.txt
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@

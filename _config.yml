@@ -2,7 +2,7 @@ title: ipmbook
 author: The ipmbook contributors
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [.*, _build, benchmarks, binder, data, ipmbook, tests]
+exclude_patterns: [.*, _build, benchmarks, binder, data, ipmbook, notebooks, tests]
 bibtex_bibfiles: [book/references.bib]
 
 execute:
@@ -17,7 +17,6 @@ sphinx:
     - sphinx-mathjax-offline
   local_extensions:
     buttons: book/_ext
-    notebooks: book/_ext
     run_pages: book/_ext
     reports: book/_ext
   config:

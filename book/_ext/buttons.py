@@ -1,36 +1,12 @@
 """The buttons above a page. Those that need the repository's address show only if it is known."""
 
-import os
-import re
-import shutil
-import subprocess
 from pathlib import Path
 
+import nbformat
+import notebooks
+from addresses import repository
 from sphinx.application import Sphinx
 from sphinx.config import Config
-
-# Binder needs a public host. A user name or token in the remote is never kept.
-REMOTE = r"(?:\w+://)?(?:[^@/]+@)?(github\.com|gitlab\.com)[:/]([\w.-]+/[\w.-]+?)(?:\.git)?/?"
-
-
-def _git(folder: Path, *arguments: str) -> str:
-    if not shutil.which("git"):
-        return ""
-    command = ["git", "-C", str(folder), *arguments]
-    return subprocess.run(command, capture_output=True, text=True).stdout.strip()
-
-
-def repository(folder: Path) -> tuple[str, str] | None:
-    """The address and the branch: those of a GitHub Actions run, or else of the git remote."""
-    remote, branch = (
-        _git(folder, "remote", "get-url", "origin"),
-        _git(folder, "branch", "--show-current"),
-    )
-    if name := os.environ.get("GITHUB_REPOSITORY"):
-        remote = f"{os.environ.get('GITHUB_SERVER_URL')}/{name}"
-        branch = os.environ.get("GITHUB_REF_NAME", branch)
-    found = re.fullmatch(REMOTE, remote)
-    return found and (f"https://{found[1]}/{found[2]}", branch or _git(folder, "rev-parse", "HEAD"))
 
 
 def configure(app: Sphinx, config: Config) -> None:
@@ -38,17 +14,50 @@ def configure(app: Sphinx, config: Config) -> None:
     options.update(repository_url="", launch_buttons={})
     # A second bar would take the menu's clicks, and leave a phone with no contents.
     options.update(navbar_persistent=[])
-    if found := repository(Path(app.srcdir)):
+    if home := repository(Path(app.srcdir)):
         options.update(
-            repository_url=found[0],
-            repository_branch=found[1],
+            repository_url=home.url,
+            repository_branch=home.branch,
             use_repository_button=True,
             use_issues_button=True,
-            launch_buttons={
-                "binderhub_url": "https://mybinder.org",
-                "notebook_interface": "jupyterlab",
-            },
         )
+
+
+def _executed(app: Sphinx, page: str) -> Path:
+    return Path(app.env.mystnb_config.output_folder, f"{page}.ipynb")
+
+
+def offer_download(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
+    if _executed(app, page).exists():
+        context["ipynb_source"] = f"{page}.ipynb"
+
+
+def offer_launch(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
+    """The theme's own launch buttons would open the page's source, and not its notebook."""
+    if _executed(app, page).exists() and (home := repository(Path(app.srcdir))):
+        name = Path(page).name
+        services = [
+            ("Binder", "logo_binder.svg", home.binder(name)),
+            ("Colab", "logo_colab.png", home.colab(name)),
+        ]
+        links = [
+            {"type": "link", "text": x, "tooltip": f"Run on {x}", "url": url}
+            | {"icon": f"_static/images/{logo}"}
+            for x, logo, url in services
+            if url
+        ]
+        group = {"type": "group", "tooltip": "Run this page", "icon": "fas fa-rocket"}
+        context["header_buttons"].insert(0, group | {"buttons": links, "label": "launch-buttons"})
+
+
+def write_downloads(app: Sphinx, error: Exception | None) -> None:
+    home = repository(Path(app.srcdir))
+    for page in () if error else app.env.found_docs:
+        if _executed(app, page).exists():
+            notebook = notebooks.for_reader(
+                nbformat.read(_executed(app, page), 4), "download", home
+            )
+            nbformat.write(notebook, Path(app.outdir, "_sources", f"{page}.ipynb"))
 
 
 def drop_thebe(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
@@ -59,5 +68,8 @@ def drop_thebe(app: Sphinx, page: str, template: str, context: dict, doctree: ob
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("config-inited", configure, priority=100)
+    app.connect("html-page-context", offer_download, priority=100)
+    app.connect("html-page-context", offer_launch, priority=502)  # after the theme's buttons
     app.connect("html-page-context", drop_thebe)
+    app.connect("build-finished", write_downloads)
     return {"parallel_read_safe": True}

@@ -1,82 +1,152 @@
-"""Offers each chapter as a notebook, with its prose in the plain Markdown that any Jupyter shows.
+"""Makes the notebook that a reader gets, from Binder, from Colab or as a download.
 
-The theme offers a notebook only where it can launch it too, and leaves MyST's markup in it.
+    python book/_ext/notebooks.py binder notebooks
+
+It needs no build, because a page's prose is whole as it is written. It has the page's code, with
+captions, references and folded solutions, and nothing of the book's machinery.
 """
 
+import argparse
+import copy
+import functools
 import re
-import textwrap
-from collections.abc import Callable
 from pathlib import Path
 
+import jupytext
 import nbformat
-from myst_nb.core.variables import format_plain_text
-from myst_nb.ext.glue.crossref import read_glue_cache
-from pybtex.database import Entry
-from sphinx.application import Sphinx
-from sphinx.util import docname_join
+from addresses import Repository, repository
+from nbformat import NotebookNode
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from plain_markdown import Roles, authors, folded, plain, reference
+from pybtex.database import Entry, parse_file
 
-ROLE = re.compile(r"\{([a-z:]+)\}`([^`]+)`")
-ADMONITION = re.compile(r"^```\{admonition\} ([^\n]+)\n(?::[^\n]+\n)*(.*?)\n```$", re.M | re.S)
-TARGET = re.compile(r"^\([\w-]+\)=\n", re.M)
+BOOK = Path(__file__).parents[1]
+KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+INSTALL = """\
+# Run this first. It installs the package, if that is missing.
+from importlib.util import find_spec
 
+if not find_spec("ipmbook"):
+    %pip install --quiet {}"""
+FETCH = """\
+# This fetches the real data, once. If they cannot be had, the page says so,
+# and runs on synthetic stand-ins.
+import ipmbook as ipm
 
-def plain(markdown: str, roles: dict[str, Callable[[str], str]]) -> str:
-    """`roles` give the text of each role from its content. Admonitions become quotations."""
-
-    def quote(found: re.Match[str]) -> str:
-        text = f"**{found[1]}**\n\n{found[2].strip()}"
-        return textwrap.indent(text, "> ", lambda line: True)
-
-    def fill(found: re.Match[str]) -> str:
-        if found[1] not in roles:
-            raise ValueError(f"A notebook has no plain form for {found[0]}. Add one in {__name__}.")
-        return roles[found[1]](found[2])
-
-    return ADMONITION.sub(quote, ROLE.sub(fill, TARGET.sub("", markdown)))
-
-
-def authors(entry: Entry) -> str:
-    names = [" ".join(x.prelast_names + x.last_names).strip("{}") for x in entry.persons["author"]]
-    return f"{names[0]} et al." if len(names) > 2 or "others" in names else " and ".join(names)
+try:
+    ipm.datasets.download(ipm.datasets.available({}).files)
+except ipm.errors.DataError as error:
+    print(error)"""
 
 
-def _roles(app: Sphinx, page: str) -> dict[str, Callable[[str], str]]:
-    works = app.env.get_domain("cite").bibdata.data.entries
-    numbers = read_glue_cache(app.env.mystnb_config.output_folder, page)
+@functools.cache
+def pages() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(BOOK.rglob("*.md"))}
 
-    def title(target: str) -> str:
-        text, bracket, _ = target.partition("<")
-        return text.strip() if bracket else f"*{app.env.titles[docname_join(page, text)].astext()}*"
+
+@functools.cache
+def chapters() -> dict[str, Path]:
+    """The pages that have code."""
+    header = re.compile(r"\A---\n.*?^kernelspec:", re.M | re.S)
+    return {k: x for k, x in pages().items() if header.match(x.read_text(encoding="utf-8"))}
+
+
+@functools.cache
+def _works() -> dict[str, Entry]:
+    return dict(parse_file(BOOK / "references.bib", encoding="utf-8").entries)
+
+
+def is_solution(cell: NotebookNode) -> bool:
+    return "hide-cell" in cell.metadata.get("tags", [])
+
+
+def _roles(place: str, home: Repository | None, cited: set[str]) -> Roles:
+    def cite(keys: str, form: str) -> str:
+        cited.update(own := [key.strip() for key in keys.split(",")])
+        return "; ".join(form.format(authors(_works()[x]), _works()[x].fields["year"]) for x in own)
+
+    def page(target: str) -> str:
+        text, _, name = target.removesuffix(">").rpartition("<")
+        name = Path(name).name
+        title = re.findall(r"^# (.+)", pages()[name].read_text(encoding="utf-8"), re.M)[0]
+        link = {"binder": f"{name}.ipynb", "colab": home and home.colab(name)}.get(place)
+        if link and name in chapters():
+            return f"[{text.strip() or title}]({link})"
+        return text.strip() or f"*{title}*"
 
     return {
-        "glue:text": lambda name: format_plain_text(numbers[name]["data"]["text/plain"], ""),
-        "cite:t": lambda key: f"{authors(works[key])} ({works[key].fields['year']})",
-        "cite:p": lambda key: f"({authors(works[key])}, {works[key].fields['year']})",
-        "doc": title,
+        "cite:t": lambda keys: cite(keys, "{} ({})"),
+        "cite:p": lambda keys: f"({cite(keys, '{}, {}')})",
+        "doc": page,
+        "ref": lambda target: target.partition("<")[0].strip(),
     }
 
 
-def _executed(app: Sphinx, page: str) -> Path:
-    return Path(app.env.mystnb_config.output_folder, f"{page}.ipynb")
+def _set_up(page: NotebookNode, home: Repository | None) -> list[NotebookNode]:
+    code = "\n".join(cell.source for cell in page.cells if cell.cell_type == "code")
+    calls = re.findall(r"datasets\.available\(([^)]*)\)", code)
+    names = ", ".join(dict.fromkeys(re.findall(r'"\w+"', " ".join(calls))))
+    steps = [INSTALL.format(home.requirement)] if home else []
+    steps += [FETCH.format(names)] if calls else []
+    return [new_code_cell("\n\n".join(steps))] if steps else []
 
 
-def offer(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
-    if _executed(app, page).exists():
-        context["ipynb_source"] = f"{page}.ipynb"
+def _code(cell: NotebookNode, place: str, roles: Roles) -> list[NotebookNode]:
+    tags, options = cell.metadata.get("tags", []), cell.metadata.get("mystnb", {})
+    if {"remove-cell", "remove-input"} & set(tags):
+        raise ValueError(f"A page hides no code. Checks go in book/checks. Found:\n{cell.source}")
+    if is_solution(cell):  # As a cell, it would show its answer to anyone who runs them all.
+        solution = folded("Show a solution", f"```python\n{cell.source}\n```")
+        return [new_code_cell("# Your answer"), new_markdown_cell(solution)]
+    caption = options.get("figure", {}).get("caption")
+    own = new_code_cell(cell.source, outputs=copy.deepcopy(cell.outputs))
+    if "remove-stderr" in tags:
+        own.metadata["tags"] = ["remove-stderr"]
+    if "hide-input" in tags:  # Folded, it shows its first line.
+        title = f"{'@title ' * (place == 'colab')}Code for the {'figure' if caption else 'table'}"
+        own.source = f"# {title}\n{own.source}"
+        own.metadata.update(jupyter={"source_hidden": True}, cellView="form")
+    for output in own.outputs:
+        if "execution_count" in output:
+            output.execution_count = None
+        if "image/png" in output.get("data", {}) and "image" in options:
+            output.metadata.setdefault("image/png", {})["alt"] = options["image"].get("alt", "")
+    if not caption:
+        return [own]
+    return [own, new_markdown_cell(f"**Figure.** {plain(caption, roles)}")]
 
 
-def write(app: Sphinx, error: Exception | None) -> None:
-    """Last of all, because the theme puts its own copies in the same place."""
-    for page in () if error else app.env.found_docs:
-        if _executed(app, page).exists():
-            notebook, roles = nbformat.read(_executed(app, page), 4), _roles(app, page)
-            for cell in notebook.cells:
-                if cell.cell_type == "markdown":
-                    cell.source = plain(cell.source, roles)
-            nbformat.write(notebook, Path(app.outdir, "_sources", f"{page}.ipynb"))
+def for_reader(page: NotebookNode, place: str, home: Repository | None) -> NotebookNode:
+    """`place` is "binder", "colab" or "download". Any outputs of `page` are kept."""
+    cited: set[str] = set()
+    roles = _roles(place, home, cited)
+    cells = [] if place == "binder" else _set_up(page, home)  # Binder's image has it all.
+    for cell in page.cells:
+        if cell.cell_type == "code":
+            cells += _code(cell, place, roles)
+        else:
+            cells.append(new_markdown_cell(plain(cell.source, roles)))
+    if works := sorted(f"- {reference(_works()[key])}" for key in cited):
+        cells.append(new_markdown_cell("\n".join(["## References\n", *works])))
+    for number, cell in enumerate(cells):
+        cell.id = f"cell-{number}"
+    notebook = new_notebook(cells=cells, metadata={"kernelspec": KERNEL})
+    notebook.metadata["language_info"] = {"name": "python"}
+    nbformat.validate(notebook)
+    return notebook
 
 
-def setup(app: Sphinx) -> dict[str, bool]:
-    app.connect("html-page-context", offer, priority=100)
-    app.connect("build-finished", write)
-    return {"parallel_read_safe": True}
+def write_all(place: str, folder: Path) -> None:
+    home = repository(BOOK)
+    if place == "colab" and not (home and home.colab("")):
+        raise SystemExit("Notebooks for Colab need a remote on GitHub, from which to install.")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, path in chapters().items():
+        nbformat.write(for_reader(jupytext.read(path), place, home), folder / f"{name}.ipynb")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Write every chapter as a notebook, unrun.")
+    parser.add_argument("place", choices=["binder", "colab", "download"])
+    parser.add_argument("folder", type=Path)
+    write_all(**vars(parser.parse_args()))

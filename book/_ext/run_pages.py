@@ -3,7 +3,8 @@
 Their outputs reach MyST-NB through its cache. Every page that is read is run again, because a cache
 knows when a page changes but not when the package or the data do. Only with IPMBOOK_CHECKPOINTS is
 a page that uses no data kept, until it or the package changes. Each page also leaves its time,
-memory and claims in `_build/results`, for the pages that report on the others.
+memory and claims in `_build/results`, for the pages that report on the others. A sentence that its
+run does not bear out is a warning, which fails the build once the site is written.
 """
 
 import contextlib
@@ -19,24 +20,32 @@ import joblib
 import matplotlib.font_manager  # noqa: F401  Its cache is built here, and not noisily in a page.
 import nbformat
 import psutil
+import sentences
 from jupyter_cache import get_cache
 from jupyter_cache.base import CacheBundleIn
 from myst_nb.core.read import is_myst_markdown_notebook, read_myst_markdown_notebook
 from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.errors import ExtensionError
 from sphinx.util import logging
 
+from ipmbook.linalg.optional_jax import NEEDED
+
 LOGGER = logging.getLogger(__name__)
 ROOT = Path(__file__).parents[2]
 MOST_AT_ONCE = 4  # A page can take 1.5 GB.
-CLAIMS = """
-import json as _json
-_claims = [vars(each) | {"verdict": each.verdict} for each in globals().get("claims", [])]
+LAST_CELL = """
+import json as _json, pathlib as _pathlib, runpy as _runpy
 from ipmbook.datasets.downloads import registry as _registry  # Any look for data opens it.
-print(_json.dumps({"claims": _claims, "has_data": _registry.cache_info().currsize}, default=float))
+_found = _runpy.run_path({module!r})["check"](_pathlib.Path({page!r}), globals())
+print(_json.dumps(_found | dict(has_data=_registry.cache_info().currsize), default=float))
 """
+NOT_RUN = (
+    '<div class="admonition warning"><p class="admonition-title">Not run from here on</p>'
+    f"<p>{NEEDED}, which the machine that built this page does not have.</p></div>"
+)
 
 
 def results_folder(env: BuildEnvironment) -> Path:
@@ -66,9 +75,27 @@ def _megabytes(client: NotebookClient) -> float:
     return 0.0
 
 
+def _last_results(notebook: nbformat.NotebookNode) -> dict:
+    said = {"stdout": "", "stderr": ""}
+    for output in notebook.cells[-1].outputs:
+        said[output.name] += output.text
+    found = json.loads(said["stdout"])
+    found["faults"] += [f"Its checks warned: {said['stderr']}"] if said["stderr"] else []
+    return found
+
+
+def _cut_short(notebook: nbformat.NotebookNode) -> dict:
+    """Where there is no JAX, the rest of the book is still worth having."""
+    for cell in notebook.cells:
+        if any(output.output_type == "error" for output in cell.get("outputs", [])):
+            cell.outputs = [nbformat.v4.new_output("display_data", {"text/html": NOT_RUN})]
+    return {"faults": [], "claims": [], "has_data": True, "is_cut_short": True}
+
+
 def run(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, dict]:
     notebook = read_myst_markdown_notebook(path.read_text(encoding="utf-8"), path=path)
-    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS))
+    last = LAST_CELL.format(module=sentences.__file__, page=str(path.resolve()))
+    notebook.cells.append(nbformat.v4.new_code_cell(last))
     client = NotebookClient(notebook, timeout=None, resources={"metadata": {"path": path.parent}})
     client.record_timing = False  # Times in a cell's metadata would keep the cache from matching.
     client.extra_arguments = ["--log-level=ERROR"]
@@ -81,19 +108,27 @@ def run(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, d
     threading.Thread(target=watch, daemon=True).start()
     try:
         client.execute(env=variables)
+        found = _last_results(notebook)
+    except CellExecutionError as error:
+        if NEEDED not in error.evalue:
+            raise
+        found = _cut_short(notebook)
     finally:
         is_done.set()
-    found = json.loads("".join(output.text for output in notebook.cells.pop().outputs))
+    notebook.cells.pop()
     cost = {"seconds": time.perf_counter() - start, "megabytes": max(sizes)}
     return notebook, cost | found
 
 
 def _kept_at(path: Path) -> Path | None:
     """Named by all that the page depends on, if it uses no data."""
-    may_read = re.search(rb"datasets\.(?!published)", path.read_bytes())  # perhaps in a worker
+    own = [x for x in [path, sentences.checks_of(path)] if x.exists()]
+    text = b"".join(x.read_bytes() for x in own)
+    may_read = re.search(rb"datasets\.(?!published)", text)  # perhaps in a worker
     if may_read or not (root := os.environ.get("IPMBOOK_CHECKPOINTS")):
         return None
-    files = [path, *sorted(ROOT.glob("ipmbook/**/*.py")), *sorted(ROOT.glob("data/**/*.*"))]
+    others = ["ipmbook/**/*.py", "book/_ext/*.py", "data/**/*.*"]
+    files = [*own, *sorted(file for pattern in others for file in ROOT.glob(pattern))]
     contents = [file.read_bytes() for file in [*files, ROOT / "requirements.txt"]]
     key = joblib.hash([contents, os.environ.get("IPMBOOK_SCALE")])
     return Path(root).expanduser() / "pages" / f"{path.stem}-{key}.json"
@@ -136,6 +171,10 @@ def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
             cost = "{seconds:.0f} s, {megabytes:.0f} MB".format(**result)
             verb = "reused" if result.get("is_reused") else "ran"
             LOGGER.info(f"{verb} {count} of {len(jobs)}: {name} ({cost})")
+            if result.get("is_cut_short"):
+                LOGGER.info(f"{name} stops at its first Bayesian fit, and says so. {NEEDED}.")
+            for fault in result["faults"]:
+                LOGGER.warning(fault, location=name)
     finally:
         pool.shutdown(cancel_futures=True)
     if failures:

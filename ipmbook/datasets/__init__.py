@@ -230,7 +230,7 @@ class _Source(str):
                 "nothing about real populations or agreement with a paper's data."
             )
         return (
-            f'<div class="admonition {kind}"><p class="admonition-title">{title}</p>'
+            f'<div class="admonition {kind}"><p class="admonition-title"><b>{title}</b></p>'
             f"<p>{html.escape(text)}</p></div>"
         )
 
@@ -239,7 +239,7 @@ def available(*names: str) -> str:
     """``"real"`` if the files of all these datasets are present, and otherwise ``"synthetic"``.
 
     Give it to each loader as `source`, so that real and synthetic tables are never mixed. In a
-    notebook it shows as a notice of which it is.
+    notebook it shows as a notice of which it is. Its ``files`` are those to give to `download`.
     """
     known = _FILES | {_PADRINO: _PADRINO}
     files = [known[one_of(name, known, "A dataset")] for name in names or _FILES]
