@@ -20,18 +20,15 @@ _CGROUP_FILES = [
 ]
 
 
-def _under_process_limits() -> Iterator[int]:
-    if sys.platform != "win32":
-        import resource
+def _under_process_limits() -> list[int]:
+    if sys.platform == "win32":
+        return []
+    import resource
 
-        used = psutil.Process().memory_info()
-        kinds = {
-            resource.RLIMIT_AS: used.vms,
-            resource.RLIMIT_DATA: getattr(used, "data", used.rss),
-        }
-        for kind, taken in kinds.items():
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-                yield limit - taken
+    used = psutil.Process().memory_info()
+    kinds = {resource.RLIMIT_AS: used.vms, resource.RLIMIT_DATA: getattr(used, "data", used.rss)}
+    limits = [(resource.getrlimit(kind)[0], taken) for kind, taken in kinds.items()]
+    return [limit - taken for limit, taken in limits if limit != resource.RLIM_INFINITY]
 
 
 def _cgroups() -> Iterator[Path]:

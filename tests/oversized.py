@@ -1,7 +1,6 @@
 """Jobs that are too large for a process with 3 GB more to take. Run as a script, it tries them."""
 
 import json
-import resource
 import sys
 
 import numpy as np
@@ -87,6 +86,8 @@ JOBS = {
 }
 
 if __name__ == "__main__":
+    import resource  # Windows has none.
+
     limit = psutil.Process().memory_info().vms + 3 * 10**9
     resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
     for name in sys.argv[1:] or JOBS:

@@ -50,6 +50,12 @@ def test_the_limit_of_a_cgroup_is_heeded(line, folder, files, tmp_path, monkeypa
         ipm.Trait("z", 0, 1, 5000)
 
 
+def test_the_limit_that_jupyterhub_states_is_heeded(monkeypatch):
+    monkeypatch.setenv("MEM_LIMIT", "1000000")
+    with pytest.raises(TooLargeError, match="0.00 GB is free under this container's limit"):
+        ipm.Trait("z", 0, 1, 5000)
+
+
 def edits(node, path=()):
     """For every named field: its name, its place, and each way of spoiling it."""
     if isinstance(node, dict) and "dict" in node:

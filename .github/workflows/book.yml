@@ -16,13 +16,13 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 90
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
           python-version: "3.11"
           cache: pip
           cache-dependency-path: requirements.txt
-      - uses: actions/cache@v4
+      - uses: actions/cache@v5
         with:
           path: ~/.cache/ipmbook
           key: data-${{ hashFiles('data/registry.toml') }}
@@ -32,9 +32,33 @@ jobs:
       - run: make site
         env:
           CHROMIUM: google-chrome
-      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
+      - run: .venv/bin/python book/_ext/notebooks.py colab _build/colab
+      - uses: actions/upload-artifact@v6
+        with:
+          name: colab
+          path: _build/colab
+
+  # Colab opens only notebooks that are committed, so they get a branch with one commit.
+  colab:
+    needs: build
+    runs-on: ubuntu-latest
+    permissions:
+      contents: write
+    steps:
+      - uses: actions/checkout@v6
+      - run: git switch --orphan colab
+      - uses: actions/download-artifact@v7
+        with:
+          name: colab
+      - run: |
+          git add -- ./*.ipynb
+          git -c user.name="github-actions[bot]" \
+            -c user.email="41898282+github-actions[bot]@users.noreply.github.com" \
+            commit --message "Write the notebooks of $GITHUB_SHA"
+          git push --force origin colab
 
   deploy:
     needs: build
@@ -47,4 +71,4 @@ jobs:
       url: ${{ steps.deployment.outputs.page_url }}
     steps:
       - id: deployment
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5

@@ -1,5 +1,6 @@
 """MyST's roles and directives as the plain Markdown that every Jupyter, and Colab, shows."""
 
+import codecs
 import html
 import re
 import textwrap
@@ -63,7 +64,7 @@ def plain(markdown: str, roles: Roles) -> str:
 
 
 def _text(latex: str) -> str:
-    return re.sub("[{}]", "", latex.encode().decode("ulatex+utf8") if "\\" in latex else latex)
+    return re.sub("[{}]", "", codecs.decode(latex, "ulatex") if "\\" in latex else latex)
 
 
 def _surnames(entry: Entry) -> list[str]:
@@ -81,7 +82,7 @@ def reference(entry: Entry) -> str:
     names = ", ".join(_surnames(entry)).replace(", others", " et al.")
     place = next((fields[x] for x in ["journal", "publisher", "school"] if x in fields), "")
     where = [f"*{place}*" if place else "", fields.get("volume"), fields.get("pages")]
-    link = f"https://doi.org/{fields['doi']}" if "doi" in fields else fields.get("url")
+    link = f"https://doi.org/{entry.fields['doi']}" if "doi" in fields else entry.fields.get("url")
     parts = [f"{names} ({fields['year']})", fields["title"], ", ".join(filter(None, where))]
     line = " ".join(x if x.endswith("?") else f"{x}." for x in parts if x).replace("--", "\u2013")
     return f"{line} <{link}>" if link else line

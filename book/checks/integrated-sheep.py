@@ -11,7 +11,8 @@ if source == "real":
     says("clearly **loses to the last five counts**", five < -2)
     says("A bias of one sign at every origin", (by_origin.bias["model"] < 0).all())
     says("has risen by nearly 2 on the logit scale", 1.7 < rising.coef.iloc[-1] < 2)
-    says("Neither the counts nor the trait improve the forecast", plain.crps.max() - plain.crps.min() < 5)
+    spread = plain.crps.max() - plain.crps.min()
+    says("Neither the counts nor the trait improve the forecast", spread < 5)
     says("only to a tie with the last five counts", abs(tied.gap) < 2 * tied.se)
     says(
         "they hold about as many counts as they should",

@@ -1,34 +1,74 @@
-import runpy
-from pathlib import Path
+import re
 
+import jupytext
 import pytest
-from pybtex.database import parse_string
+from addresses import Repository
+from IPython.core.inputtransformer2 import TransformerManager
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from notebooks import chapters, for_reader, is_solution, pages
+from sentences import checks_of
 
-notebooks = runpy.run_path(Path(__file__).parents[2] / "book/_ext/notebooks.py")
+import ipmbook as ipm
 
-
-def test_markup_becomes_plain_markdown():
-    written = (
-        "(here)=\n## Sheep\n\n```{admonition} Take care\n:class: note\n"
-        "It is {glue:text}`rate`.\n\n- $\\mathrm{e}^{x}$ and `code`\n```\n\n```python\nx = 1\n```"
-    )
-    assert notebooks["plain"](written, {"glue:text": {"rate": r"1.02 \1"}.get}) == (
-        "## Sheep\n\n> **Take care**\n> \n> It is 1.02 \\1.\n> \n"
-        "> - $\\mathrm{e}^{x}$ and `code`\n\n```python\nx = 1\n```"
-    )
-    with pytest.raises(ValueError, match="no plain form for .ref.`here`"):
-        notebooks["plain"]("See {ref}`here`.", {})
+HOME = Repository("github.com", "owner/book", "main")
 
 
-@pytest.mark.parametrize(
-    ("names", "expected"),
-    [
-        ("Coulson, Tim", "Coulson"),
-        ("King, Ruth and {de Valpine}, Perry", "King and de Valpine"),
-        ("Ellner, S. P. and Childs, D. Z. and Rees, M.", "Ellner et al."),
-        ("Salguero-Gómez, R. and others", "Salguero-Gómez et al."),
-    ],
-)
-def test_authors_are_named_as_on_the_page(names, expected):
-    entry = parse_string(f"@book{{key, author = {{{names}}}}}", "bibtex").entries["key"]
-    assert notebooks["authors"](entry) == expected
+def text(notebook, kind):
+    return "\n".join(cell.source for cell in notebook.cells if cell.cell_type == kind)
+
+
+@pytest.mark.parametrize("name", chapters())
+def test_a_reader_gets_the_page_and_none_of_the_machinery(name):
+    page = jupytext.read(chapters()[name])
+    notebook = for_reader(page, "colab", HOME)
+    prose, code = text(notebook, "markdown"), text(notebook, "code")
+    assert re.findall(r"\{[a-z:-]+\}`|(?:```|:::)\{.*|^:\w+:|^\(.*\)=", prose, re.M) == []
+    assert re.findall(r"myst|glue|\bsays\(|\bClaim\b|^\s*assert ", code, re.M) == []
+    assert "%pip install --quiet git+https://github.com/owner/book.git@main" in code
+    for cell in page.cells:
+        if is_solution(cell):
+            assert cell.source not in code and f"{cell.source}\n```\n\n</details>" in prose
+        elif cell.cell_type == "code":
+            assert cell.source in code
+            caption = cell.metadata.get("mystnb", {}).get("figure", {}).get("caption", "")
+            assert caption in prose
+    works = set(re.findall(r"\{cite:[tp]\}`(\w+)`", text(page, "markdown")))
+    assert len(prose.partition("## References")[2].split("\n- ")) - 1 == len(works)
+
+
+def test_every_file_of_checks_has_its_page():
+    files = pages()["index"].parent.rglob("checks/*.py")
+    assert set() < set(files) <= set(map(checks_of, chapters().values()))
+
+
+def test_links_lead_to_notebooks_where_there_are_any():
+    page = new_notebook(cells=[new_markdown_cell("{doc}`deer <roe-deer>`, {doc}`glossary`")])
+    found = {x: for_reader(page, x, HOME).cells[-1].source for x in ["binder", "colab", "download"]}
+    assert found == {
+        "binder": "[deer](roe-deer.ipynb), *Notation and glossary*",
+        "colab": f"[deer]({HOME.colab('roe-deer')}), *Notation and glossary*",
+        "download": "deer, *Notation and glossary*",
+    }
+
+
+def test_a_hidden_cell_is_refused():
+    page = new_notebook(cells=[new_code_cell("x = 1", metadata={"tags": ["remove-cell"]})])
+    with pytest.raises(ValueError, match="Checks go in book/checks"):
+        for_reader(page, "binder", None)
+
+
+@pytest.mark.parametrize("home", [HOME, None])
+def test_the_first_cell_fetches_the_pages_data_and_reports_a_failure(
+    home, monkeypatch, tmp_path, capsys
+):
+    def offline(files):
+        raise ipm.errors.DataError(f"Could not download {files}")
+
+    monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
+    monkeypatch.setattr(ipm.datasets, "download", offline)
+    page = jupytext.read(chapters()["integrated-swallows"])
+    first = for_reader(page, "download", home).cells[0].source
+    assert ("%pip" in first) == bool(home)
+    exec(TransformerManager().transform_cell(first), {})
+    assert capsys.readouterr().out == "Could not download ['swallow.rda', 'hoopoe.rda']\n"
+    assert for_reader(page, "binder", home).cells[0].source.startswith("# Barn swallows")

@@ -12,6 +12,7 @@ from urllib.parse import unquote, urlsplit
 
 import nbformat
 import pytest
+from addresses import repository
 
 SITE = Path(os.environ.get("IPMBOOK_SITE", ""))
 SOURCES = sorted(Path(__file__).parents[2].glob("book/*.md"))
@@ -131,8 +132,12 @@ def test_a_page_is_whole(page, home, source):
         nbformat.validate(notebook)
         prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
         assert re.findall(r"\{[a-z:]+\}`|```\{.*", prose) == []
-        shown = page.locator("span.pasted-text").all_text_contents()
-        assert [x for x in shown if x.replace("\u2019", "'") not in prose] == []
+        outputs = [x for cell in notebook.cells for x in cell.get("outputs", [])]
+        figures = sum("image/png" in x.get("data", {}) for x in outputs)
+        assert figures == prose.count("**Figure.**") == page.locator("article figure").count()
+        ours = repository(source.parent)
+        wanted = {ours.binder(source.stem), ours.colab(source.stem)} - {None} if ours else set()
+        assert {x for x in links if re.search(r"//(mybinder|colab)\.", x)} == wanted
     page.set_viewport_size({"width": 375, "height": 700})
     page.wait_for_function("document.documentElement.scrollWidth <= 375")
 
