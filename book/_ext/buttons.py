@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import nbformat
 import notebooks
 from addresses import repository
 from sphinx.application import Sphinx
@@ -23,18 +22,18 @@ def configure(app: Sphinx, config: Config) -> None:
         )
 
 
-def _executed(app: Sphinx, page: str) -> Path:
-    return Path(app.env.mystnb_config.output_folder, f"{page}.ipynb")
+def _has_code(page: str) -> bool:
+    return Path(page).name in notebooks.chapters()
 
 
 def offer_download(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
-    if _executed(app, page).exists():
+    if _has_code(page):
         context["ipynb_source"] = f"{page}.ipynb"
 
 
 def offer_launch(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:
     """The theme's own launch buttons would open the page's source, and not its notebook."""
-    if _executed(app, page).exists() and (home := repository(Path(app.srcdir))):
+    if _has_code(page) and (home := repository(Path(app.srcdir))):
         name = Path(page).name
         services = [
             ("Binder", "logo_binder.svg", home.binder(name)),
@@ -53,11 +52,9 @@ def offer_launch(app: Sphinx, page: str, template: str, context: dict, doctree: 
 def write_downloads(app: Sphinx, error: Exception | None) -> None:
     home = repository(Path(app.srcdir))
     for page in () if error else app.env.found_docs:
-        if _executed(app, page).exists():
-            notebook = notebooks.for_reader(
-                nbformat.read(_executed(app, page), 4), "download", home
-            )
-            nbformat.write(notebook, Path(app.outdir, "_sources", f"{page}.ipynb"))
+        if _has_code(page):
+            path = Path(app.outdir, "_sources", f"{page}.ipynb")
+            notebooks.write(Path(page).name, "download", home, path)
 
 
 def drop_thebe(app: Sphinx, page: str, template: str, context: dict, doctree: object) -> None:

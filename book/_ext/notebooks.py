@@ -7,7 +7,6 @@ captions, references and folded solutions, and nothing of the book's machinery.
 """
 
 import argparse
-import copy
 import functools
 import re
 from pathlib import Path
@@ -99,25 +98,20 @@ def _code(cell: NotebookNode, place: str, roles: Roles) -> list[NotebookNode]:
         solution = folded("Show a solution", f"```python\n{cell.source}\n```")
         return [new_code_cell("# Your answer"), new_markdown_cell(solution)]
     caption = options.get("figure", {}).get("caption")
-    own = new_code_cell(cell.source, outputs=copy.deepcopy(cell.outputs))
-    if "remove-stderr" in tags:
+    own = new_code_cell(cell.source)
+    if "remove-stderr" in tags:  # The rehearsal of Binder then expects its warning.
         own.metadata["tags"] = ["remove-stderr"]
     if "hide-input" in tags:  # Folded, it shows its first line.
-        title = f"{'@title ' * (place == 'colab')}Code for the {'figure' if caption else 'table'}"
-        own.source = f"# {title}\n{own.source}"
+        title = "Code for the figure" if caption else "Supporting code"
+        own.source = f"# {'@title ' * (place == 'colab')}{title}\n{own.source}"
         own.metadata.update(jupyter={"source_hidden": True}, cellView="form")
-    for output in own.outputs:
-        if "execution_count" in output:
-            output.execution_count = None
-        if "image/png" in output.get("data", {}) and "image" in options:
-            output.metadata.setdefault("image/png", {})["alt"] = options["image"].get("alt", "")
     if not caption:
         return [own]
     return [own, new_markdown_cell(f"**Figure.** {plain(caption, roles)}")]
 
 
 def for_reader(page: NotebookNode, place: str, home: Repository | None) -> NotebookNode:
-    """`place` is "binder", "colab" or "download". Any outputs of `page` are kept."""
+    """`place` is "binder", "colab" or "download"."""
     cited: set[str] = set()
     roles = _roles(place, home, cited)
     cells = [] if place == "binder" else _set_up(page, home)  # Binder's image has it all.
@@ -136,17 +130,21 @@ def for_reader(page: NotebookNode, place: str, home: Repository | None) -> Noteb
     return notebook
 
 
+def write(name: str, place: str, home: Repository | None, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nbformat.write(for_reader(jupytext.read(chapters()[name]), place, home), path)
+
+
 def write_all(place: str, folder: Path) -> None:
     home = repository(BOOK)
     if place == "colab" and not (home and home.colab("")):
         raise SystemExit("Notebooks for Colab need a remote on GitHub, from which to install.")
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, path in chapters().items():
-        nbformat.write(for_reader(jupytext.read(path), place, home), folder / f"{name}.ipynb")
+    for name in chapters():
+        write(name, place, home, folder / f"{name}.ipynb")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Write every chapter as a notebook, unrun.")
+    parser = argparse.ArgumentParser(description="Write every chapter as a notebook.")
     parser.add_argument("place", choices=["binder", "colab", "download"])
     parser.add_argument("folder", type=Path)
     write_all(**vars(parser.parse_args()))

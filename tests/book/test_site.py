@@ -132,9 +132,7 @@ def test_a_page_is_whole(page, home, source):
         nbformat.validate(notebook)
         prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
         assert re.findall(r"\{[a-z:]+\}`|```\{.*", prose) == []
-        outputs = [x for cell in notebook.cells for x in cell.get("outputs", [])]
-        figures = sum("image/png" in x.get("data", {}) for x in outputs)
-        assert figures == prose.count("**Figure.**") == page.locator("article figure").count()
+        assert prose.count("**Figure.**") == page.locator("article .cell_output img").count()
         ours = repository(source.parent)
         wanted = {ours.binder(source.stem), ours.colab(source.stem)} - {None} if ours else set()
         assert {x for x in links if re.search(r"//(mybinder|colab)\.", x)} == wanted
