@@ -16,6 +16,7 @@ NEEDS = {
     "matrix_chance": [],
     "age_by_size": [],
     "stochastic": [],
+    "without_jax": [],
     "two_traits": [],
     "census": [],
     "null_model": [],

@@ -181,6 +181,12 @@ def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
         raise ExtensionError(f"These pages failed to run: {', '.join(failures)}")
 
 
+def note_checks(app: Sphinx, name: str, source: list[str]) -> None:
+    if (checks := sentences.checks_of(Path(app.env.doc2path(name)))).exists():
+        app.env.note_dependency(str(checks))
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("env-before-read-docs", run_all)
+    app.connect("source-read", note_checks)
     return {"parallel_read_safe": True}

@@ -7,7 +7,8 @@ For any change :math:`\partial K` in the kernel,
     = E \left[ \frac{v_{t+1} \, (\partial K_t) \, w_t}{v_{t+1} K_t w_t} \right].
 
 The derivative of the kernel comes from automatic differentiation, so it is exact and includes the
-effect of the eviction rule.
+effect of the eviction rule. Without JAX, those in random years, and of a few unusual kernels, are
+finite differences that are good to five digits or more.
 """
 
 from collections.abc import Iterator
