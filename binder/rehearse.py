@@ -36,8 +36,8 @@ LIMIT = 2 * 10**9  # bytes, for the server and its kernel together
 MOST_SECONDS = 1800
 MOST_AT_ONCE = 4
 
-IDLE = ".jp-NotebookPanel .jp-Notebook-ExecutionIndicator[data-status=idle]"
-WAITING = ".jp-InputPrompt:has-text('*')"
+# Until the status bar says this, JupyterLab drops a request to run cells.
+IDLE = "#jp-main-statusbar :text('(ipykernel) | Idle')"
 SETTINGS = {
     # JupyterLab would otherwise draw only the cells that are in view.
     "notebook-extension/tracker": {"windowingMode": "none", "scrollPastEnd": False},
@@ -126,18 +126,32 @@ def from_menu(page: Page, menu: str, command: str) -> None:
     page.locator(f".lm-Menu [data-command='{command}']").click()
 
 
-def run_all(page: Page, server: psutil.Process) -> tuple[int, list[str]]:
+def count_replies(page: Page) -> list[bool]:
+    """A list that grows as the kernel answers for each cell. A folded cell shows no sign of it."""
+    replies: list[bool] = []
+
+    def note(frame: bytes | str) -> None:
+        if b'"execute_reply"' in (frame.encode() if isinstance(frame, str) else frame):
+            replies.append(True)
+
+    page.on("websocket", lambda connection: connection.on("framereceived", note))
+    return replies
+
+
+def run_all(page: Page, server: psutil.Process, replies: list[bool]) -> tuple[int, list[str]]:
     """The peak of memory, and what stopped the run if anything did."""
+    cells = page.locator(".jp-CodeCell").count()
     from_menu(page, "Run", "runmenu:run-all")
-    page.wait_for_selector(".jp-InputPrompt:text-matches('[*0-9]')")
-    peak, deadline = 0, time.monotonic() + MOST_SECONDS
-    while time.monotonic() < deadline:
+    peak, start = 0, time.monotonic()
+    while (waited := time.monotonic() - start) < MOST_SECONDS:
         page.wait_for_timeout(500)
         if (peak := max(peak, peak_bytes(server))) > LIMIT:
             return peak, ["It took more memory than Binder gives."]
+        if not replies and waited > 120:
+            return peak, ["The first cell never ran."]
         if dialogs := page.locator(".jp-Dialog").all_inner_texts():
             return peak, dialogs
-        if not page.locator(WAITING).count() and page.locator(IDLE).count():
+        if len(replies) >= cells and page.locator(IDLE).count():
             return peak, []
     return peak, [f"It was still running after {MOST_SECONDS} s."]
 
@@ -166,12 +180,12 @@ def rehearse(chapter: str, image: Image, cpu: int, chromium: str, pictures: Path
         page = browser.new_page(viewport={"width": 1200, "height": 1600})
         page.set_default_timeout(120_000)
         page.route(lambda url: not url.startswith(address), lambda route: route.abort())
-        peak, faults, start = 0, [], time.perf_counter()
+        peak, faults, start, replies = 0, [], time.perf_counter(), count_replies(page)
         try:
             page.goto(f"{address}{path}?token={token}")
             page.wait_for_selector(IDLE)
             start = time.perf_counter()
-            peak, faults = run_all(page, server)
+            peak, faults = run_all(page, server, replies)
             seconds = time.perf_counter() - start
             faults += [f"{kind}: {x}" for kind, each in page.evaluate(SEEN).items() for x in each]
             faults += saved_faults(page, image.home / path.removeprefix("lab/tree/"))
