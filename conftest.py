@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import ipmbook
 
 matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"  # for the processes that tests start, which need no screen either
 settings.register_profile(
     "quick",
     max_examples=40,
