@@ -132,7 +132,8 @@ def test_a_page_is_whole(page, home, source):
         nbformat.validate(notebook)
         prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
         assert re.findall(r"\{[a-z:]+\}`|```\{.*", prose) == []
-        assert prose.count("**Figure.**") == page.locator("article .cell_output img").count()
+        figures = page.locator("article .cell_output img:not([src^='data:'])")  # not a report's own
+        assert prose.count("**Figure.**") == figures.count()
         ours = repository(source.parent)
         wanted = {ours.binder(source.stem), ours.colab(source.stem)} - {None} if ours else set()
         assert {x for x in links if re.search(r"//(mybinder|colab)\.", x)} == wanted

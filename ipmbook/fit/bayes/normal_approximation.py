@@ -14,6 +14,7 @@ from ipmbook.fit.bayes.log_posterior import Joint
 from ipmbook.fit.bayes.unknowns import Coefficients, Levels, Scalar, Smooth
 from ipmbook.linalg.arrays import Array
 from ipmbook.linalg.compiling import compiled
+from ipmbook.linalg.whitening import square_root
 
 _LEAST_ROWS = 8192
 _STEP = 1e-5  # of the differences of exact gradients that give the Hessian
@@ -112,6 +113,7 @@ def sample(joint: Joint, draws: int, rng: np.random.Generator) -> tuple[np.ndarr
     noise = rng.standard_normal((draws, joint.size))
     if draws > 2 * joint.size:  # Whitened draws have the approximation's exact mean and covariance.
         noise = scipy.linalg.polar(noise - noise.mean(0))[0] * np.sqrt(draws - 1)
+    root = square_root(root @ root.T)  # Rounding can turn the axes, and a seed's draws with them.
     free = mode + noise @ root.T
     if joint.has_expressions and (share := _redraw(cost, free, mode, root, rng)) > _MOST_CUT:
         problems.append(
