@@ -391,6 +391,11 @@ CALLS = [
         ]
     ),
     (
+        "datasets.compadre",
+        lambda source="synthetic", **more: ipm.datasets.compadre(source, **more).matrices(0),
+        {"source": "other", "seed": 2},
+    ),
+    (
         "datasets.file",
         with_(ipm.datasets.file, "iceplant", source="synthetic"),
         {"source": "other", "seed": 2},
@@ -499,6 +504,11 @@ CALLS = [
         "plot.elasticity",
         lambda **k: ipm.plot.elasticity(ipm.elasticity(BANK), **k),
         {"to": "rates"},
+    ),
+    (
+        "plot.slider",
+        lambda **more: str(ipm.plot.slider(lambda x: plt.figure(), [1, 2], "x", **more)),
+        {"start": 2, "alt": "A blank."},
     ),
     ("plot.kernel", with_(ipm.plot.kernel, SHEEP), {"part": "F", "ax": ...}),
     *(

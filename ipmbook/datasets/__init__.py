@@ -21,7 +21,7 @@ from typing import Any
 import pandas as pd
 
 from ipmbook._checks import one_of
-from ipmbook.datasets import birds, downloads, plants, soay_files, stand_ins
+from ipmbook.datasets import birds, downloads, matrices, plants, soay_files, stand_ins
 from ipmbook.datasets.downloads import download, folder
 from ipmbook.errors import DataError, SyntheticDataWarning, _warn
 from ipmbook.io.compadre import read_compadre
@@ -182,11 +182,14 @@ def file(name: str, source: str = "auto", seed: int = 1) -> Path:
     return path
 
 
-def compadre() -> MatrixDatabase:
-    """Version 4.0.1 of the COMPADRE Plant Matrix Database. It has no stand-in."""
-    if (path := downloads.find(_COMPADRE)) is None:
-        raise DataError(_absent(_COMPADRE))
-    return read_compadre(path)
+def compadre(source: str = "real", seed: int = 1) -> MatrixDatabase:
+    """Version 4.0.1 of the COMPADRE Plant Matrix Database.
+
+    Unlike the other loaders, it gives its stand-in only if `source` asks for one. That has 150
+    made-up species, and its ``version`` says so.
+    """
+    path = _find(_COMPADRE, source)
+    return matrices.compadre(seed) if path is None else read_compadre(path)
 
 
 def published(name: str) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Synthetic stand-ins for the plant censuses, as the text of files laid out like the real ones.
 
-The parameters are round numbers, and `book/data.md` states them.
+The parameters are round numbers, and `book/reference/data.md` states them.
 """
 
 import numpy as np

@@ -91,3 +91,18 @@ def test_an_absent_raw_file_gives_a_stand_in_with_its_stated_parameters(tmp_path
         path = datasets.file("cryptantha")
     fit = ipm.fit_rate("fec0 ~ log(size)", ipm.read_census(path).query("age > 1"), "bernoulli")
     assert "synthetic" in path.name and (np.abs(fit.coef - [-5, 2.3]) < 3 * fit.se).all()
+
+
+def test_compadre_gives_its_stand_in_only_when_asked(tmp_path, monkeypatch):
+    monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
+    with pytest.raises(ipm.errors.DataError, match="download"):
+        ipm.datasets.compadre()
+    with pytest.warns(ipm.errors.SyntheticDataWarning):
+        plants = ipm.datasets.compadre("auto")
+    assert "synthetic" in repr(plants)
+    means = plants.mean("SpeciesAccepted")
+    assert len(means) == 150
+    assert not means.flags[["survival_above_1", "inconsistent", "reducible"]].any(axis=None)
+    rates = means.map(ipm.growth_rate).growth_rate
+    assert rates.median() == pytest.approx(1, abs=0.03)
+    assert (rates > 2).sum() == 6  # those whose seeds are counted as seedlings
