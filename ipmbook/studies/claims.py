@@ -1,5 +1,5 @@
-"""A published figure beside ours. A chapter lists its own in a variable `claims`, and the build
-gathers them into "Does it reproduce?"."""
+"""A published figure beside ours. A page's checks list theirs in a variable `claims`, and the
+build gathers them into the book's audit."""
 
 import math
 import re
@@ -36,7 +36,9 @@ def around(value: float, se: float) -> Limits:
 class Claim:
     """`published` is like "0.53", "33 to 42", "0.03 (0.01, 0.05)", or "< 1" with <, >, ≥ or =.
 
-    `limits` are ours, and `uncertainty` says what they cover. `ours` may be None.
+    `limits` are ours, and `uncertainty` says what they cover. `ours` may be None. `published_se` is
+    the Monte Carlo error of the paper's figure, which widens them. Limits that then hold the figure
+    are inconclusive if they span more than `widest`: by default, the size of the figure itself.
     """
 
     where: str
@@ -47,6 +49,8 @@ class Claim:
     uncertainty: str
     data: str
     note: str = ""
+    published_se: float = 0.0
+    widest: float | None = None
 
     @property
     def verdict(self) -> str:
@@ -57,14 +61,21 @@ class Claim:
             raise DataError(f"Our figure for {self.quantity!r} is not finite.")
         if self.data == "calibrated":
             return "not tested"
+        lower = self.ours - math.hypot(self.ours - lower, 1.96 * self.published_se)
+        upper = self.ours + math.hypot(upper - self.ours, 1.96 * self.published_se)
         if found := re.fullmatch(f"([<>≥=]) {_NUMBER}", self.published):
             sign, bound = found[1], float(found[2])
             if lower <= bound <= upper:
-                return "agrees" if sign in "≥=" else "not shown"
+                return self._met(upper - lower, math.inf) if sign in "≥=" else "not shown"
             return "agrees" if sign in ("<" if upper < bound else ">≥") else "differs"
         pattern = rf"{_NUMBER}(?: to {_NUMBER}| \({_NUMBER}, {_NUMBER}\))?"
         if not (found := re.fullmatch(pattern, self.published)):
             raise DataError(f"Cannot read the published figure {self.published!r}.")
         least, most = _rounding(found[1])[0], _rounding(found[2] or found[1])[1]
         is_in_theirs = found[3] and float(found[3]) <= self.ours <= float(found[4])
-        return "agrees" if (lower <= most and least <= upper) or is_in_theirs else "differs"
+        if (lower <= most and least <= upper) or is_in_theirs:
+            return self._met(upper - lower, max(abs(least), abs(most)))
+        return "differs"
+
+    def _met(self, width: float, size: float) -> str:
+        return "inconclusive" if width > (self.widest or size) else "agrees"

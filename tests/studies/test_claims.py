@@ -1,7 +1,7 @@
 import pytest
 
 from ipmbook.errors import DataError
-from ipmbook.studies.claims import Claim
+from ipmbook.studies.claims import Claim, around
 
 
 def verdict(published, limits, data="real"):
@@ -26,10 +26,31 @@ def verdict(published, limits, data="real"):
         ("≥ 0", (-2, -1), "differs"),
         ("= 0", (0.1, 0.3), "differs"),
         ("= 0", (-0.1, 0.3), "agrees"),
+        ("91.67", (13, 226), "inconclusive"),
+        ("91.67", (100, 400), "differs"),
     ],
 )
 def test_verdicts(published, limits, expected):
     assert verdict(published, limits) == verdict(published, limits, "simulated") == expected
+
+
+def test_the_papers_own_error_adds_to_ours_in_quadrature():
+    def beside(ours):
+        limits = around(ours, 0.3)
+        return Claim("", "x", "10.000", ours, limits, "", "real", published_se=0.4).verdict
+
+    assert [beside(10 + 0.5 * z) for z in [-1.97, -1.95, 1.95, 1.97]] == [
+        "differs",
+        "agrees",
+        "agrees",
+        "differs",
+    ]
+
+
+@pytest.mark.parametrize("published", ["= 0", "0.1"])
+def test_a_claim_may_say_how_wide_is_too_wide(published):
+    claims = [Claim("", "x", published, 0, (-0.2, 0.2), "", "real", widest=x) for x in [0.3, 0.5]]
+    assert [x.verdict for x in claims] == ["inconclusive", "agrees"]
 
 
 @pytest.mark.parametrize("data", ["synthetic", "calibrated"])
