@@ -20,6 +20,7 @@ NEEDS = {
     "two_traits": [],
     "census": [],
     "null_model": [],
+    "fme": ["FME"],
     "padrino": ["PADRINO"],
     "formulas": ["jsonlite"],
     "hgam": ["mgcv"],
@@ -55,7 +56,7 @@ def main() -> None:
     for name, needs in NEEDS.items():
         print(f"\n{name}.py", flush=True)
         if absent := [need for need in needs if not is_here(need)]:
-            print(f"Skipped: it needs {' and '.join(absent)}. See book/benchmarks.md.")
+            print(f"Skipped: it needs {' and '.join(absent)}. See book/reference/benchmarks.md.")
         elif subprocess.call([sys.executable, HERE / f"{name}.py"]):
             failed.append(name)
     sys.exit(f"These failed: {', '.join(failed)}" if failed else 0)

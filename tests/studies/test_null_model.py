@@ -165,3 +165,15 @@ def test_pls_with_every_latent_variable_is_least_squares(two_axes):
 def test_the_real_subset_has_its_known_size(real):
     subset, counts = null_model.compadre_subset(real.compadre())
     assert len(subset) == counts.species.iloc[-1] == 103
+
+
+def test_unscaled_responses_keep_their_units():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame(rng.normal(size=(200, 2)) * [1, 30], columns=["a", "b"])
+    y = (X.a + X.b / 30 + rng.normal(size=200)).to_frame("y") * 7
+    scaled, own = (null_model.pls(X, y, 2, 1, scale_responses=x) for x in [True, False])
+    # With one response, its scale changes nothing but the unit of its loading.
+    assert own.loadings[1].y == pytest.approx(scaled.loadings[1].y * y.y.std(), rel=0.005)
+    np.testing.assert_allclose(own.explained, scaled.explained)
+    misses = np.linalg.lstsq(X.assign(one=1), y.y)[1][0]
+    assert own.explained[2].y == pytest.approx(1 - misses / (199 * y.y.var()))

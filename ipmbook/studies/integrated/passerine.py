@@ -6,16 +6,17 @@ scenario I, harms all alike in II, and in III spares those with a large trait.
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 import ipmbook as ipm
-from ipmbook._checks import one_of
+from ipmbook._checks import listing, one_of
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, DataError, IpmbookWarning, ModelError
+from ipmbook.model.tables import as_list
 from ipmbook.studies.scale import run
 
 __all__ = [
@@ -264,7 +265,9 @@ def _ideal_counts(scenario: str, rng: np.random.Generator) -> pd.DataFrame:
     )
 
 
-def _replicate(scenario: str, rng: np.random.Generator, chance: bool) -> list[list[pd.DataFrame]]:
+def _replicate(
+    scenario: str, rng: np.random.Generator, labels: Sequence[str]
+) -> list[list[pd.DataFrame]]:
     census, sampling = simulate(scenario, rng), int(rng.integers(2**31))
     true, rates = truth(scenario).parameters, realised(census)
     fields = {share: fieldwork(census, share, sampling) for share in [0.2, 0.02]}
@@ -277,9 +280,9 @@ def _replicate(scenario: str, rng: np.random.Generator, chance: bool) -> list[li
     cases.append(
         ("control", "C3", 0.2, fields[0.2]._replace(counts={"C3": _ideal_counts(scenario, rng)}))
     )
-    cases += [("chance", "C3", 0.2, fields[0.2])] * chance
+    cases.append(("chance", "C3", 0.2, fields[0.2]))
     fits, parameters, yearly = [], [], []
-    for label, model, share, field in cases:
+    for label, model, share, field in (case for case in cases if case[0] in labels):
         case, error = {"model": label, "filiations": share}, ""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", IpmbookWarning)
@@ -299,15 +302,22 @@ def _replicate(scenario: str, rng: np.random.Generator, chance: bool) -> list[li
     return [[population], [pd.DataFrame(fits)], parameters, yearly]
 
 
-def _scenarios(chance: bool, rng: np.random.Generator) -> dict[str, list[list[pd.DataFrame]]]:
+def _scenarios(
+    labels: Sequence[str], rng: np.random.Generator
+) -> dict[str, list[list[pd.DataFrame]]]:
     streams = zip(SCENARIOS, rng.spawn(len(SCENARIOS)), strict=True)
-    return {scenario: _replicate(scenario, stream, chance) for scenario, stream in streams}
+    return {scenario: _replicate(scenario, stream, labels) for scenario, stream in streams}
 
 
 def simulation_study(
-    replicates: int = 30, seed: Seed = None, *, chance: bool = False, **options: Any
+    replicates: int = 30,
+    seed: Seed = None,
+    *,
+    chance: bool = False,
+    models: Sequence[str] = (*MODELS, "control"),
+    **options: Any,
 ) -> Results:
-    """Simulate each scenario, and fit every model by the Laplace approximation.
+    """Simulate each scenario, and fit each of `models` by the Laplace approximation.
 
     Models with a trait are fitted to 20% and to 2% of filiations. One more, ``"control"``, is C3
     with counts drawn from its own likelihood and not from the population. With `chance`, the model
@@ -315,10 +325,14 @@ def simulation_study(
     error in `Results.fits`. `options` go to `run`.
     """
     tables: list[list[pd.DataFrame]] = [[], [], [], []]
-    name, one = "passerine" + "-chance" * chance, functools.partial(_scenarios, chance)
-    for replicate, scenarios in run(name, one, replicates, seed, **options).items():
+    labels = [one_of(x, [*MODELS, "control", "chance"], "A model") for x in as_list(models)]
+    if not (labels := labels + ["chance"] * chance):
+        raise ModelError(f"Give at least one of the models {listing(MODELS)}.")
+    one = functools.partial(_scenarios, labels)
+    done = run("passerine", one, replicates, seed, inputs=labels, **options)
+    for replicate, scenarios in done.items():
         for scenario, results in scenarios.items():
             for kept, new in zip(tables, results, strict=True):
                 if new:
                     kept.append(pd.concat(new).assign(scenario=scenario, replicate=replicate))
-    return Results(*(pd.concat(each, ignore_index=True) for each in tables))
+    return Results(*(pd.concat(each or [pd.DataFrame()], ignore_index=True) for each in tables))

@@ -117,14 +117,23 @@ class PLS(NamedTuple):
 
 
 def pls(
-    predictors: pd.DataFrame, responses: pd.DataFrame, folds: int = 10, seed: Seed = None
+    predictors: pd.DataFrame,
+    responses: pd.DataFrame,
+    folds: int = 10,
+    seed: Seed = None,
+    *,
+    scale_responses: bool = True,
 ) -> PLS:
     """Partial least squares on scaled columns, cross-validated.
 
-    Each latent variable is signed so that the first response loads positively on it.
+    Each latent variable is signed so that the first response loads positively on it. Without
+    `scale_responses` the responses keep their own units, as in R's ``plsr(scale = TRUE)``, and so
+    do their loadings.
     """
     from sklearn.cross_decomposition import PLSRegression
     from sklearn.model_selection import KFold, cross_val_predict
+    from sklearn.pipeline import Pipeline, make_pipeline
+    from sklearn.preprocessing import StandardScaler
 
     both = predictors.join(responses, how="outer")
     if (has_gap := both.isna().any(axis=1)).any():
@@ -133,6 +142,12 @@ def pls(
         )
     X, Y = _numbers(both[predictors.columns]), _numbers(both[responses.columns])
     counts = range(1, X.shape[1] + 1)
+
+    def regression(k: int) -> Pipeline:
+        return make_pipeline(
+            StandardScaler(), PLSRegression(k, scale=scale_responses, max_iter=5000)
+        )
+
     splits = KFold(
         whole(folds, "folds", 2),
         shuffle=True,
@@ -140,18 +155,20 @@ def pls(
     )
     predictions = {
         k: pd.DataFrame(
-            cross_val_predict(PLSRegression(k, max_iter=5000), X, Y, cv=splits),
+            cross_val_predict(regression(k), X, Y, cv=splits),
             both.index,
             responses.columns,
         )
         for k in counts
     }
-    fitted = PLSRegression(len(counts), max_iter=5000).fit(X, Y)
+    fitted = regression(len(counts)).fit(X, Y)[-1]
     signs = np.where(fitted.y_loadings_[0] < 0, -1, 1)
     loadings = pd.DataFrame(
         np.vstack([fitted.x_loadings_, fitted.y_loadings_]) * signs, both.columns, counts
     )
-    correlations = loadings * fitted.x_scores_.std(0, ddof=1)
+    sds = np.append(np.full(len(counts), (len(X) / (len(X) - 1)) ** 0.5), Y.std(0, ddof=1))
+    correlations = loadings.div(1 if scale_responses else sds, axis=0)
+    correlations *= fitted.x_scores_.std(0, ddof=1)
     shares = (correlations**2).cumsum(axis=1)
     overall = shares.loc[predictors.columns].mean().to_frame("predictors").T
     return PLS(
