@@ -1,4 +1,4 @@
-# Each target sets up .venv for itself. book/running.md gives the same commands for Windows.
+# Each target sets up .venv for itself. book/how-to/running.md gives the same commands for Windows.
 # PYTHON names the interpreter to make it from. By default, the first that suits the pins.
 BIN := .venv/bin
 READY := .venv/.ready

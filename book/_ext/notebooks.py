@@ -16,7 +16,7 @@ import nbformat
 from addresses import Repository, repository
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
-from plain_markdown import Roles, authors, folded, plain, reference
+from plain_markdown import Roles, authors, plain, reference
 from pybtex.database import Entry, parse_file
 
 BOOK = Path(__file__).parents[1]
@@ -56,7 +56,7 @@ def _works() -> dict[str, Entry]:
 
 
 def is_solution(cell: NotebookNode) -> bool:
-    return "hide-cell" in cell.metadata.get("tags", [])
+    return "solution" in cell.metadata.get("tags", [])
 
 
 def _roles(place: str, home: Repository | None, cited: set[str]) -> Roles:
@@ -94,13 +94,10 @@ def _code(cell: NotebookNode, place: str, roles: Roles) -> list[NotebookNode]:
     tags, options = cell.metadata.get("tags", []), cell.metadata.get("mystnb", {})
     if {"remove-cell", "remove-input"} & set(tags):
         raise ValueError(f"A page hides no code. Checks go in book/checks. Found:\n{cell.source}")
-    if is_solution(cell):  # As a cell, it would show its answer to anyone who runs them all.
-        solution = folded("Show a solution", f"```python\n{cell.source}\n```")
-        return [new_code_cell("# Your answer"), new_markdown_cell(solution)]
     caption = options.get("figure", {}).get("caption")
     own = new_code_cell(cell.source)
-    if "remove-stderr" in tags:  # The rehearsal of Binder then expects its warning.
-        own.metadata["tags"] = ["remove-stderr"]
+    if "warns" in tags:  # The rehearsal of Binder then expects its warning.
+        own.metadata["tags"] = ["warns"]
     if "hide-input" in tags:  # Folded, it shows its first line.
         title = "Code for the figure" if caption else "Supporting code"
         own.source = f"# {'@title ' * (place == 'colab')}{title}\n{own.source}"
@@ -116,7 +113,12 @@ def for_reader(page: NotebookNode, place: str, home: Repository | None) -> Noteb
     roles = _roles(place, home, cited)
     cells = [] if place == "binder" else _set_up(page, home)  # Binder's image has it all.
     for cell in page.cells:
-        if cell.cell_type == "code":
+        if is_solution(cell):  # As a cell, it would show its answer to anyone who runs them all.
+            question, fold, answer = cells.pop().source.rpartition("<details>")
+            answer = answer.replace("</details>", f"```python\n{cell.source}\n```\n\n</details>")
+            cells += [new_markdown_cell(question.strip()), new_code_cell("# Your answer")]
+            cells.append(new_markdown_cell(fold + answer))
+        elif cell.cell_type == "code":
             cells += _code(cell, place, roles)
         else:
             cells.append(new_markdown_cell(plain(cell.source, roles)))

@@ -43,6 +43,8 @@ def _inline(text: str, roles: Roles) -> str:
 def _block(found: re.Match[str], roles: Roles) -> str:
     if found["kind"] is None:
         return found[0]
+    if found["kind"] == "claims":
+        return "*The table of published figures is gathered from several pages, in the built book.*"
     if found["kind"] not in NOTICES:
         raise _no_plain_form(f"{{{found['kind']}}}")
     title = _inline(found["title"].strip(), roles) or found["kind"].capitalize()

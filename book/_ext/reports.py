@@ -5,7 +5,7 @@ import json
 import math
 import re
 import string
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 from docutils import nodes
@@ -14,7 +14,7 @@ from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
 from sphinx.util.docutils import SphinxDirective
 
-VERDICTS = ["agrees", "differs", "not shown", "not tested"]
+VERDICTS = ["agrees", "differs", "inconclusive", "not shown", "not tested"]
 COLUMNS = [
     "page",
     "where",
@@ -24,6 +24,7 @@ COLUMNS = [
     "lower",
     "upper",
     "uncertainty",
+    "published_se",
     "data",
     "verdict",
     "note",
@@ -60,7 +61,7 @@ def _ours(claim: dict) -> str:
 
 def _section(page: dict) -> str:
     claims = page["claims"]
-    notes = list(dict.fromkeys(x["note"] for x in claims if x["note"] and x["verdict"] != "agrees"))
+    counts = Counter(sorted((x["verdict"] for x in claims), key=VERDICTS.index))
     rows = [
         [
             *map(_plain, [x["where"], x["quantity"], x["published"], _ours(x)]),
@@ -72,8 +73,8 @@ def _section(page: dict) -> str:
     kinds = "; ".join(dict.fromkeys(x["uncertainty"] for x in claims if x["limits"]))
     table = _table(["In the paper", "Quantity", "Published", "Ours", "Data", "Verdict"], rows)
     return (
-        f"**{{doc}}`/{page['page']}`**\n\n{_plain(' '.join(notes))}\n\n"
-        f":::{{admonition}} The {len(rows)} figures\n:class: dropdown figures\n\n"
+        f"From {{doc}}`/{page['page']}`: {', '.join(f'{x}, {n}' for x, n in counts.items())}.\n\n"
+        f":::{{admonition}} The figures\n:class: dropdown figures\n\n"
         f"{f'Our limits: {_plain(kinds)}.' if kinds else ''}\n\n{table}:::\n"
     )
 
@@ -85,16 +86,22 @@ class Filled(SphinxDirective):
 
 
 class Claims(Filled):
+    """Those of the pages whose checks report to this one."""
+
     def markdown(self, pages: list[dict]) -> str:
-        pages = [page for page in pages if page["claims"]]
-        counts = [Counter(claim["verdict"] for claim in page["claims"]) for page in pages]
-        rows = [
-            [f"{{doc}}`/{page['page']}`", *(count[verdict] for verdict in VERDICTS)]
-            for page, count in zip(pages, counts, strict=True)
-        ]
-        rows.append(["All", *(sum(count[verdict] for count in counts) for verdict in VERDICTS)])
-        link = '<p><a href="../reproduction.csv" download>All the figures, as CSV</a></p>\n'
-        return "\n".join([_table(["Chapter", *VERDICTS], rows), link, *map(_section, pages)])
+        own = Path(self.env.docname).name
+        return "\n".join(_section(x) for x in pages if x["claims"] and x["audit"] == own)
+
+
+class Tally(Filled):
+    def markdown(self, pages: list[dict]) -> str:
+        counts: dict[str, Counter] = defaultdict(Counter)
+        for page in (page for page in pages if page["claims"]):
+            counts[f"{{doc}}`{page['audit']}`"].update(x["verdict"] for x in page["claims"])
+        counts["All"] = sum(counts.values(), Counter())
+        rows = [[name, *(count[x] for x in VERDICTS)] for name, count in counts.items()]
+        link = '<p><a href="../../reproduction.csv" download>All the figures, as CSV</a></p>\n'
+        return "\n".join([_table(["Paper", *VERDICTS], rows), link])
 
 
 class Costs(Filled):
@@ -120,6 +127,7 @@ def write_csv(app: Sphinx, error: Exception | None) -> None:
 
 def setup(app: Sphinx) -> dict[str, bool]:
     app.add_directive("claims", Claims)
+    app.add_directive("tally", Tally)
     app.add_directive("page-costs", Costs)
     app.connect("build-finished", write_csv)
     return {"parallel_read_safe": True}

@@ -1,13 +1,13 @@
 """Runs the pages side by side, each in a fresh kernel, before Sphinx reads them.
 
-Their outputs reach MyST-NB through its cache. Every page that is read is run again, because a cache
-knows when a page changes but not when the package or the data do. Only with IPMBOOK_CHECKPOINTS is
-a page that uses no data kept, until it or the package changes. Each page also leaves its time,
+Their outputs reach MyST-NB through its cache, which knows when a page changes but not when the
+package or the data do. So `kept` decides what must run again. Each page also leaves its time,
 memory and claims in `_build/results`, for the pages that report on the others. A sentence that its
 run does not bear out is a warning, which fails the build once the site is written.
 """
 
 import contextlib
+import html
 import json
 import os
 import re
@@ -17,8 +17,10 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
 
 import joblib
+import kept
 import matplotlib.font_manager  # noqa: F401  Its cache is built here, and not noisily in a page.
 import nbformat
+import notebooks
 import psutil
 import sentences
 from jupyter_cache import get_cache
@@ -31,10 +33,10 @@ from sphinx.environment import BuildEnvironment
 from sphinx.errors import ExtensionError
 from sphinx.util import logging
 
+from ipmbook import errors
 from ipmbook.linalg.optional_jax import NEEDED
 
 LOGGER = logging.getLogger(__name__)
-ROOT = Path(__file__).parents[2]
 MOST_AT_ONCE = 4  # A page can take 1.5 GB.
 LAST_CELL = """
 import json as _json, pathlib as _pathlib, runpy as _runpy
@@ -42,9 +44,9 @@ from ipmbook.datasets.downloads import registry as _registry  # Any look for dat
 _found = _runpy.run_path({module!r})["check"](_pathlib.Path({page!r}), globals())
 print(_json.dumps(_found | dict(has_data=_registry.cache_info().currsize), default=float))
 """
-NOT_RUN = (
-    '<div class="admonition warning"><p class="admonition-title">Not run from here on</p>'
-    f"<p>{NEEDED}, which the machine that built this page does not have.</p></div>"
+NOTICE = '<div class="admonition warning"><p class="admonition-title">{}</p><p>{}</p></div>'
+NOT_RUN = NOTICE.format(
+    "Not run from here on", f"{NEEDED}, which the machine that built this page does not have."
 )
 
 
@@ -64,7 +66,8 @@ def _kernel_environment(at_once: int) -> dict[str, str]:
 def _likely_cost(path: Path) -> tuple[int, int]:
     """Pages with studies start first, then long ones, so that the cores finish together."""
     text = path.read_text(encoding="utf-8")
-    return sum(map(text.count, ["fit_joint(", "score_forecasts(", "studies.size("])), len(text)
+    slow = {"score_forecasts(": 9, "simulation_study(": 4, ".fit(": 2, "fit_joint(": 2, "size(": 1}
+    return sum(weight * text.count(x) for x, weight in slow.items()), len(text)
 
 
 def _megabytes(client: NotebookClient) -> float:
@@ -80,7 +83,7 @@ def _last_results(notebook: nbformat.NotebookNode) -> dict:
     for output in notebook.cells[-1].outputs:
         said[output.name] += output.text
     found = json.loads(said["stdout"])
-    found["faults"] += [f"Its checks warned: {said['stderr']}"] if said["stderr"] else []
+    found["errors"] += [f"Its checks warned: {said['stderr']}"] if said["stderr"] else []
     return found
 
 
@@ -89,7 +92,18 @@ def _cut_short(notebook: nbformat.NotebookNode) -> dict:
     for cell in notebook.cells:
         if any(output.output_type == "error" for output in cell.get("outputs", [])):
             cell.outputs = [nbformat.v4.new_output("display_data", {"text/html": NOT_RUN})]
-    return {"faults": [], "claims": [], "has_data": True, "is_cut_short": True}
+    found = {"quotes": [], "claims": [], "audit": "", "errors": []}
+    return found | {"has_data": True, "is_cut_short": True}
+
+
+def show_warnings(cell: nbformat.NotebookNode) -> None:
+    """The package's warnings become notices, without their paths. Any others fail the build."""
+    said = "".join(x.text for x in cell.outputs if x.get("name") == "stderr")
+    found = re.findall(r"^\S.*?:\d+: (\w+Warning): (.*)", said, re.M)
+    if found and all(kind in errors.__all__ for kind, _ in found):
+        notices = "".join(NOTICE.format(k, html.escape(x)) for k, x in dict.fromkeys(found))
+        cell.outputs = [x for x in cell.outputs if x.get("name") != "stderr"]
+        cell.outputs.insert(0, nbformat.v4.new_output("display_data", {"text/html": notices}))
 
 
 def run(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, dict]:
@@ -116,34 +130,20 @@ def run(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, d
     finally:
         is_done.set()
     notebook.cells.pop()
+    for cell in notebook.cells:
+        if "warns" in cell.metadata.get("tags", []):
+            show_warnings(cell)
     cost = {"seconds": time.perf_counter() - start, "megabytes": max(sizes)}
     return notebook, cost | found
 
 
-def _kept_at(path: Path) -> Path | None:
-    """Named by all that the page depends on, if it uses no data."""
-    own = [x for x in [path, sentences.checks_of(path)] if x.exists()]
-    text = b"".join(x.read_bytes() for x in own)
-    may_read = re.search(rb"datasets\.(?!published)", text)  # perhaps in a worker
-    if may_read or not (root := os.environ.get("IPMBOOK_CHECKPOINTS")):
-        return None
-    others = ["ipmbook/**/*.py", "book/_ext/*.py", "data/**/*.*"]
-    files = [*own, *sorted(file for pattern in others for file in ROOT.glob(pattern))]
-    contents = [file.read_bytes() for file in [*files, ROOT / "requirements.txt"]]
-    key = joblib.hash([contents, os.environ.get("IPMBOOK_SCALE")])
-    return Path(root).expanduser() / "pages" / f"{path.stem}-{key}.json"
-
-
 def run_or_reuse(path: Path, variables: dict[str, str]) -> tuple[nbformat.NotebookNode, dict]:
-    kept = _kept_at(path)
-    if kept:
-        with contextlib.suppress(OSError, ValueError):
-            text, result = json.loads(kept.read_text(encoding="utf-8"))
-            return nbformat.reads(text, nbformat.NO_CONVERT), result | {"is_reused": True}
+    notebook = read_myst_markdown_notebook(path.read_text(encoding="utf-8"), path=path)
+    places = kept.places(path, notebook)
+    if result := kept.fill(notebook, places):
+        return notebook, result | {"is_reused": True}
     notebook, result = run(path, variables)
-    if kept and not result["has_data"]:
-        kept.parent.mkdir(parents=True, exist_ok=True)
-        kept.write_text(json.dumps([nbformat.writes(notebook), result]), encoding="utf-8")
+    kept.keep(notebook, result, places)
     return notebook, result
 
 
@@ -173,12 +173,18 @@ def run_all(app: Sphinx, env: BuildEnvironment, names: list[str]) -> None:
             LOGGER.info(f"{verb} {count} of {len(jobs)}: {name} ({cost})")
             if result.get("is_cut_short"):
                 LOGGER.info(f"{name} stops at its first Bayesian fit, and says so. {NEEDED}.")
-            for fault in result["faults"]:
-                LOGGER.warning(fault, location=name)
     finally:
         pool.shutdown(cancel_futures=True)
     if failures:
         raise ExtensionError(f"These pages failed to run: {', '.join(failures)}")
+
+
+def warn_of_faults(app: Sphinx, env: BuildEnvironment) -> None:
+    for record in sorted(results_folder(env).glob("*.json")):
+        result = json.loads(record.read_text(encoding="utf-8"))
+        if result["page"] in env.found_docs:
+            for fault in sentences.faults(result, notebooks.pages()):
+                LOGGER.warning(fault, location=result["page"])
 
 
 def note_checks(app: Sphinx, name: str, source: list[str]) -> None:
@@ -189,4 +195,5 @@ def note_checks(app: Sphinx, name: str, source: list[str]) -> None:
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("env-before-read-docs", run_all)
     app.connect("source-read", note_checks)
+    app.connect("env-updated", warn_of_faults)
     return {"parallel_read_safe": True}

@@ -2,13 +2,15 @@
 
 A page's numbers and findings are written in its Markdown. The file of the same name in `checks/`
 quotes each one to `says`, with what bears it out. That file runs in the page's kernel, after the
-last cell, and is no part of any page or notebook. This module runs there too.
+last cell, and is no part of any page or notebook. So does `check`. The build then gives what it
+found to `faults`, so that a change of words alone needs no new run.
 """
 
 import contextlib
 import io
 import re
 import traceback
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ SLACK = 0.6
 
 
 def checks_of(page: Path) -> Path:
-    return page.parent / "checks" / f"{page.stem}.py"
+    return page.parents[1] / "checks" / f"{page.stem}.py"
 
 
 def fault(text: str, words: str, *found: Any) -> str:
@@ -50,16 +52,29 @@ def fault(text: str, words: str, *found: Any) -> str:
     return "" if all(conditions) else f'"{matches[0][0]}" is not borne out by the run.'
 
 
-def check(page: Path, variables: dict[str, Any]) -> dict[str, list]:
-    """The page's false sentences, and the `claims` that its checks list."""
-    text, path, faults = page.read_text(encoding="utf-8"), checks_of(page), []
-    own = variables | {"says": lambda *given: faults.append(fault(text, *given)), "claims": []}
+def check(page: Path, variables: dict[str, Any]) -> dict[str, Any]:
+    """What the page's checks quote and claim, the `audit` that they report to, and any errors."""
+    path, quotes, claims, errors = checks_of(page), [], [], []
+
+    def says(words: str, *found: Any, on: str = page.stem) -> None:
+        plain = [bool(x) if isinstance(x, bool | np.bool_) else float(x) for x in found]
+        quotes.append([on, words, *plain])
+
+    own = variables | {"says": says, "claims": [], "audit": page.stem}
     try:
         if path.exists():
             with contextlib.redirect_stdout(io.StringIO()):
                 exec(compile(path.read_text(encoding="utf-8"), path, "exec"), own)
         claims = [vars(each) | {"verdict": each.verdict} for each in own["claims"]]
     except Exception:  # The page's own results, which may have taken hours, are still kept.
-        faults.append(f"Its checks stopped:\n{traceback.format_exc(-3)}")
-        claims = []
-    return {"faults": [x for x in faults if x], "claims": claims}
+        errors.append(f"Its checks stopped:\n{traceback.format_exc(-3)}")
+    return {"quotes": quotes, "claims": claims, "audit": own["audit"], "errors": errors}
+
+
+def faults(found: Mapping[str, Any], pages: Mapping[str, Path]) -> list[str]:
+    """The false sentences among those that `check` found."""
+    said = [
+        fault(pages[on].read_text(encoding="utf-8"), *rest) if on in pages else f"There is no {on}."
+        for on, *rest in found["quotes"]
+    ]
+    return [*found["errors"], *filter(None, said)]

@@ -1,4 +1,7 @@
-"""Models, fits and results as files that hold only data. `book/saving.md` gives the format."""
+"""Models, fits and results as files that hold only data.
+
+`book/how-to/saving.md` gives the format.
+"""
 
 from ipmbook.storage.archive import load, save
 

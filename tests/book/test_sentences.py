@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from sentences import check, fault
+from sentences import check, fault, faults
 
 PAGE = "It grows by 3.1% a\nyear, from 4,050 to \u22120.002. It is\n  rare. By 13.1% too."
 
@@ -29,18 +29,24 @@ def test_a_sentence_is_held_to_the_run(words, found, expected):
 
 
 def test_checks_see_the_pages_variables_and_report_every_fault(tmp_path):
-    (page := tmp_path / "deer.md").write_text(PAGE, encoding="utf-8")
-    assert check(page, {}) == {"faults": [], "claims": []}
-    (tmp_path / "checks").mkdir()
+    pages = {name: tmp_path / "part" / f"{name}.md" for name in ["deer", "audit"]}
+    for folder in ["part", "checks"]:
+        (tmp_path / folder).mkdir()
+    (page := pages["deer"]).write_text(PAGE, encoding="utf-8")
+    pages["audit"].write_text("It held.", encoding="utf-8")
+    assert faults(check(page, {}), pages) == []
     (tmp_path / "checks/deer.py").write_text(
         "from ipmbook.studies.claims import Claim\n"
         "says('grows by {}%', rate)\n"
-        "says('It is rare', rate < 4)\n"
+        "says('It held', rate < 4, on='audit')\n"
         "claims = [Claim('Text', 'rate', '3.1', rate, None, '', 'real')]\n"
         "rate = 0\n",
         encoding="utf-8",
     )
     right, wrong = check(page, variables := {"rate": 3.1}), check(page, {"rate": 5.0})
-    assert variables == {"rate": 3.1} and right["faults"] == [] and len(wrong["faults"]) == 2
+    assert variables == {"rate": 3.1}
+    assert [len(faults(x, pages)) for x in [right, wrong]] == [0, 2]
     assert [x["claims"][0]["verdict"] for x in [right, wrong]] == ["agrees", "differs"]
-    assert "NameError: name 'rate'" in check(page, {})["faults"][0]
+    assert "NameError: name 'rate'" in faults(check(page, {}), pages)[0]
+    pages["audit"].write_text("It failed.", encoding="utf-8")
+    assert faults(right, pages) == ['"It held" is not on the page.']
