@@ -26,63 +26,232 @@ __all__ = [
 
 
 class ModelError(ValueError):
-    """A model, or a request made of it, does not make sense as written."""
+    """A model, or a request made of it, does not make sense as written.
+
+    Examples
+    --------
+    >>> ipm.MatrixModel(P=[[0, 0], [0.5, 0.5]], F=[[2]])
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.ModelError: P has 2 stages and F has 1. They must be the same.
+    """
 
 
 class TooLargeError(ModelError, MemoryError):
-    """The computation would not fit in memory, and was not started."""
+    """The computation would not fit in memory, and was not started.
+
+    Examples
+    --------
+    >>> weather = ipm.Environment.normal({"rain": (600, 100)})
+    >>> weather.sample(years=10**15)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.TooLargeError: 1,000,000,000,000,000 years needs about ... Use fewer years.
+    """
 
 
 class DataError(ValueError):
-    """A table or file cannot be used as asked."""
+    """A table or file cannot be used as asked.
+
+    Examples
+    --------
+    >>> ipm.fit_rate("survived ~ size", {"survived": [0, 1], "z": [1, 2]}, "bernoulli")
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.DataError: 'survived ~ size' needs the variable 'size', but the table has the
+    columns 'survived', 'z'.
+    """
 
 
 class SeparationError(DataError):
-    """The predictors tell some outcomes apart perfectly, so an estimate is infinite."""
+    """The predictors tell some outcomes apart perfectly, so an estimate is infinite.
+
+    Examples
+    --------
+    All the small animals die, and all the large ones live.
+
+    >>> ewes = {"z": [1, 2, 3, 4], "survived": [0, 0, 1, 1]}
+    >>> ipm.fit_rate("survived ~ z", ewes, family="bernoulli")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.SeparationError: Perfect separation in 'survived ~ z': ... method='firth' ...
+    >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli", method="firth")
+    """
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration ended without an answer that passes its own check."""
+    """An iteration ended without an answer that passes its own check.
+
+    Examples
+    --------
+    One plant cannot give both the mean and the spread of its site.
+
+    >>> plants = {"site": ["a", "a", "a", "a", "b"], "z_next": [2.1, 2.6, 2.3, 2.9, 3.4]}
+    >>> ipm.fit_transition("z_next ~ site", plants, sd="site")  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.ConvergenceError: The fit of 'z_next ~ site' did not converge. ...
+    """
 
 
 class IpmbookWarning(UserWarning):
-    """The base of every warning here."""
+    """The base of every warning here.
+
+    Examples
+    --------
+    A warning does not stop a program. One filter silences them all; with ``action="error"``, as in
+    the examples of the other warnings, it raises them as errors.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ipm.errors.IpmbookWarning):
+    ...     model = ipm.MatrixModel(P=[[1.2]], F=[[0.5]])  # Survival is above 1.
+    """
 
 
 class MeshWarning(IpmbookWarning):
-    """The bins are too wide for a transition."""
+    """The bins are too wide for a transition.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.1)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4, bins=10), P=0.7 * growth, F=0.4)
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.MeshWarning):
+    ...     ipm.growth_rate(model)
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.MeshWarning: The mesh is too coarse for 'growth': its sd (0.1) is much less than
+    the bin width (0.4). Give 'z' at least 40 bins.
+    """
 
 
 class EvictionWarning(IpmbookWarning):
-    """A transition sends a noticeable share of individuals past the trait's limits."""
+    """A transition sends a noticeable share of individuals past the trait's limits.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 2), P=0.7 * growth, F=0.4)
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.EvictionWarning):
+    ...     ipm.growth_rate(model)
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.EvictionWarning: 'growth' has 31% of individuals evicted from [0, 2]; they are
+    spread back over the mesh. Raise the upper limit of 'z', unless it is a true bound.
+    """
 
 
 class SurvivalWarning(IpmbookWarning):
-    """A state's survival is above 1."""
+    """A state's survival is above 1.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.SurvivalWarning):
+    ...     ipm.MatrixModel(P=[[0.6, 0], [0.5, 0.8]], F=[[0, 2], [0, 0]])
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.SurvivalWarning: Survival is 1.1 in stage 0. A column of P cannot sum to more
+    than 1: move reproduction, clonal too, into F.
+    """
 
 
 class UndefinedWarning(IpmbookWarning):
-    """A quantity is infinite, not unique or has no value for this model."""
+    """A quantity is infinite, not unique or has no value for this model.
+
+    Examples
+    --------
+    Nobody dies, so life expectancy is infinite.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.UndefinedWarning):
+    ...     ipm.life_history(ipm.MatrixModel(P=[[1.0]], F=[[0.1]]), metrics=["life_expectancy"])
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.UndefinedWarning: Infinite or undefined: life_expectancy (stage 0 is immortal,
+    with survival of 1 or more).
+    """
 
 
 class FitWarning(IpmbookWarning):
-    """A fit has an answer, but one that needs care."""
+    """A fit has an answer, but one that needs care.
+
+    Examples
+    --------
+    The years do not differ at all.
+
+    >>> import warnings
+    >>> ewes = {"year": [2001, 2002, 2003, 2004, 2005] * 4, "survived": [0] * 10 + [1] * 10}
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.FitWarning):
+    ...     ipm.fit_rate("survived ~ 1 + (1 | year)", ewes, family="bernoulli")
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.FitWarning: In 'survived ~ 1 + (1 | year)' the variance among levels of 'year' is
+    estimated at zero: they differ no more than chance would make them. The fit is that of the model
+    without the term.
+    """
 
 
 class InputWarning(IpmbookWarning):
-    """Something that was given has no effect, or could be meant in two ways."""
+    """Something that was given has no effect, or could be meant in two ways.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.InputWarning):
+    ...     ipm.IPM(None, P=0.5, F=0.6, density="2")
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.InputWarning: density has no effect, since no rate uses N.
+    """
 
 
 class ReadWarning(IpmbookWarning):
-    """A file was read, but in a way that is worth checking."""
+    r"""A file was read, but in a way that is worth checking.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, warnings
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "plants.csv")
+    ...     _ = path.write_text("id,size\n1,2.5\n2,3.1\n3,lost\n4,4.0\n")
+    ...     with warnings.catch_warnings(action="error", category=ipm.errors.ReadWarning):
+    ...         ipm.read_census(path)
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.ReadWarning: 'size' has numbers but was kept as text, because of 'lost' in line 4
+    of 'size'. Correct that, list it in missing=, or list the column in text=.
+    """
 
 
 class ReplicateWarning(IpmbookWarning):
-    """Some replicates raised an error, and have no result."""
+    """Some replicates raised an error, and have no result.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=ipm.errors.ReplicateWarning):
+    ...     ipm.replicate(lambda area, rng: 100 / area, [4, 0, 5], seed=1, workers=1)
+    Traceback (most recent call last):
+        ...
+    ipmbook.errors.ReplicateWarning: 1 of 3 replicates failed (1). The first: ZeroDivisionError:
+    division by zero
+    """
 
 
 class SyntheticDataWarning(IpmbookWarning):
-    """A synthetic stand-in was returned because the real file is absent."""
+    """A synthetic stand-in was returned because the real file is absent.
+
+    Examples
+    --------
+    Until `ipmbook.datasets.download` has fetched the file:
+
+    .. code-block:: python
+
+        ewes = ipm.datasets.sheep()  # gives the stand-in, and this warning
+        ewes = ipm.datasets.sheep(source="synthetic")  # gives the stand-in without one
+    """
 
 
 def _warn(message: str, category: type[Warning]) -> None:
