@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 
 import matplotlib
 import pytest
@@ -26,6 +27,13 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True, scope="session")
 def _docstring_names(doctest_namespace):
     doctest_namespace["ipm"] = ipmbook
+
+
+@pytest.fixture(autouse=True)
+def _close_figures_of_examples(request):
+    yield
+    if isinstance(request.node, pytest.DoctestItem) and "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 @pytest.fixture(autouse=True, scope="session")

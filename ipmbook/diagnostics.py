@@ -100,6 +100,17 @@ class Report(Frozen):
         for a number of flowers.
     convergence : DataFrame
         The ``growth_rate``, and its ``change``, with other numbers of bins and wider limits.
+
+    Examples
+    --------
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+    >>> report = ipm.diagnose(model)
+    >>> report.problems
+    []
+    >>> report.eviction.round(3)
+            below  above
+    growth    0.0    0.0
     """
 
     problems: list[str]
@@ -111,7 +122,16 @@ class Report(Frozen):
     _evicted: dict[str, pd.Series]
 
     def figure(self) -> Any:
-        """All the panels, as a Matplotlib figure that pyplot does not know of."""
+        """All the panels, as a Matplotlib figure that pyplot does not know of.
+
+        Examples
+        --------
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+        >>> figure = ipm.diagnose(model).figure()
+        >>> [ax.get_ylabel() for ax in figure.axes]
+        ['chance of eviction', 'change in λ', 'change in λ', 'change in λ']
+        """
         from ipmbook.plot.report import report_figure
 
         return report_figure(self.residuals, self._evicted, self.convergence)
@@ -148,7 +168,16 @@ class Report(Frozen):
         return "\n".join(pieces)
 
     def to_html(self, path: str | os.PathLike[str]) -> None:
-        """Write the report as one web page, with its figures inside it."""
+        """Write the report as one web page, with its figures inside it.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ipm.diagnose(model).to_html(f"{folder}/report.html")
+        """
         head = '<!doctype html><html lang="en"><meta charset="utf-8"><title>IPM diagnostics</title>'
         body = '<body style="font-family: sans-serif; max-width: 60em; margin: 2em auto">'
         Path(path).write_text(f"{head}{body}{self._repr_html_()}</body></html>", encoding="utf-8")

@@ -34,6 +34,15 @@ class Interval(Frozen):
         and the limits ``lower`` and ``upper``.
     draws : DataFrame or None
         A row for each draw or resample, except by the delta method.
+
+    Examples
+    --------
+    >>> survival = ipm.fit_rate("survived ~ 1", {"survived": [0, 1] * 50}, "bernoulli")
+    >>> result = ipm.interval(ipm.growth_rate, ipm.IPM(None, P=survival, F=0.6), seed=1)
+    >>> result.table.loc["growth_rate", ["estimate", "lower", "upper"]].round(1).to_dict()
+    {'estimate': 1.1, 'lower': 1.0, 'upper': 1.2}
+    >>> result.draws.shape
+    (500, 1)
     """
 
     table: pd.DataFrame

@@ -37,6 +37,12 @@ class Replicates(NamedTuple):
         What each replicate returned, by its number from 0, in order.
     failures : dict
         The error of each that raised one, as text.
+
+    Examples
+    --------
+    >>> runs = ipm.replicate(lambda area, rng: 100 / area, [4, 5], seed=1, workers=1)
+    >>> runs.results, runs.failures
+    ({0: 25.0, 1: 20.0}, {})
     """
 
     results: dict[int, Any]

@@ -47,6 +47,17 @@ class Scores(NamedTuple):
     problems : dict
         By origin, why its fit failed or should not be trusted. An origin that failed has no rows,
         for the naive forecasts either.
+
+    Examples
+    --------
+    With the data and the model of the example in `Posterior`:
+
+    .. code-block:: python
+
+        scores = ipm.score_forecasts(
+            census, rates, counts=seen, model=model, origins=[6, 7], method="laplace", seed=1
+        )
+        scores.table.query("forecast == 'model'")[["origin", "year", "observed", "median", "crps"]]
     """
 
     table: pd.DataFrame
@@ -59,6 +70,12 @@ class Scores(NamedTuple):
         ``gap`` of the CRPS above the model's. The gap's standard error ``se`` allows for the
         overlap between origins, is rough with few of them, and is missing with one. Stages are
         summed, unless `by` has ``"stage"``.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            scores.summary(by="ahead")["crps"].unstack("forecast")  # Lower is better.
         """
         table, keys = self.table, [one_of(x, self.table.columns, "by") for x in as_list(by)]
         if "stage" in table and "stage" not in keys and (table.stage == "total").any():

@@ -13,5 +13,13 @@ __all__ = ["check", "from_long", "from_wide", "summary", "template"]
 
 
 def template() -> Path:
-    """A small, made-up file of long records to copy the layout from."""
+    r"""A small, made-up file of long records to copy the layout from.
+
+    Examples
+    --------
+    >>> print(*ipm.census.template().read_text(encoding="utf-8").splitlines()[:3], sep="\n")
+    id,site,year,size,alive,flowered,seeds
+    007,Côte,2021,12.5,1,0,0
+    007,Côte,2022,18.25,1,1,1240
+    """
     return bundled("census_template.csv")

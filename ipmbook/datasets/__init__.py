@@ -103,6 +103,13 @@ def sheep(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     ``id``, ``year``, ``age`` (0 for a lamb), ``z`` (log kg) and the population's size ``N``; and a
     year later ``survived``, ``z_next``, ``reproduced`` (1 if she left a recruit; a ewe that died
     has a value too) and ``z_offspring`` (the log of her recruits' mean mass).
+
+    Examples
+    --------
+    >>> ewes = ipm.datasets.sheep(source="synthetic")
+    >>> list(ewes.columns)
+    ['id', 'year', 'age', 'z', 'survived', 'z_next', 'reproduced', 'z_offspring', 'N']
+    >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
     """
     return _load("sheep", source, seed)
 
@@ -114,6 +121,13 @@ def soay(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     the number of females ``N``. For the year that follows: ``survived``, ``mass_next``, ``z_next``;
     for ewes not known to have died, ``reproduced``; and for mothers ``twinned`` and ``litter``,
     which count lambs of both sexes.
+
+    Examples
+    --------
+    >>> ewes = ipm.datasets.soay(source="synthetic")
+    >>> sorted(ewes.stage.unique()), ewes.attrs["source"]
+    (['ewe', 'lamb'], 'synthetic')
+    >>> growth = ipm.fit_transition("z_next ~ z + stage", ewes, name="growth")
     """
     return _load("soay", source, seed)
 
@@ -124,37 +138,88 @@ def soay_lambs(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     ``id``, ``weaned`` (alive in August), and then ``lamb_mass`` and its logarithm ``z_lamb``. The
     columns ``mother``, ``year``, ``age``, ``stage``, ``mass``, ``z`` and ``N`` describe the mother
     in the August before the birth.
+
+    Examples
+    --------
+    >>> lambs = ipm.datasets.soay_lambs(source="synthetic")
+    >>> ipm.fit_transition("z_lamb ~ z", lambs, name="lamb_size").variables
+    ('z',)
     """
     return _load("soay_lambs", source, seed)
 
 
 def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """Females each August: ``year``, ``N``, ``lambs``, ``yearlings`` and ``adults``."""
+    """Females each August: ``year``, ``N``, ``lambs``, ``yearlings`` and ``adults``.
+
+    Examples
+    --------
+    >>> counts = ipm.datasets.soay_counts(source="synthetic")
+    >>> ipm.Counts({"year": counts.year, "count": counts.N})
+    Counts: 24 rows, from 1985 to 2008
+    """
     return _load("soay_counts", source, seed)
 
 
 def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March."""
+    """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March.
+
+    Examples
+    --------
+    >>> winters = ipm.datasets.nao(source="synthetic")
+    >>> list(winters.columns), winters.attrs["source"]
+    (['year', 'nao'], 'synthetic')
+    """
     return _load("nao", source, seed)
 
 
 def swallow_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """Pairs of barn swallows at nine Swiss sites, 1997 to 2003: ``site``, ``year``, ``count``."""
+    """Pairs of barn swallows at nine Swiss sites, 1997 to 2003: ``site``, ``year``, ``count``.
+
+    Examples
+    --------
+    >>> pairs = ipm.datasets.swallow_counts(source="synthetic")
+    >>> ipm.Counts(pairs, by="site")
+    Counts: 63 rows, from 1997 to 2003
+    """
     return _load("swallow_counts", source, seed)
 
 
 def swallow_broods(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """By ``site`` and ``year``: the ``pairs`` with a first brood, and all their ``fledglings``."""
+    """By ``site`` and ``year``: the ``pairs`` with a first brood, and all their ``fledglings``.
+
+    Examples
+    --------
+    >>> broods = ipm.datasets.swallow_broods(source="synthetic")
+    >>> list(broods.columns)
+    ['site', 'year', 'pairs', 'fledglings']
+    >>> per_pair = broods.fledglings.sum() / broods.pairs.sum()
+    """
     return _load("swallow_broods", source, seed)
 
 
 def swallow_recaptures(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """M-arrays of females by ``site`` and ``age`` (0 or 1), for `Recaptures.from_m_array`."""
+    """M-arrays of females by ``site`` and ``age`` (0 or 1), for `Recaptures.from_m_array`.
+
+    Examples
+    --------
+    >>> table = ipm.datasets.swallow_recaptures(source="synthetic")
+    >>> list(table.columns)
+    ['site', 'age', 'year', 1998, 1999, 2000, 2001, 2002, 2003, 'never']
+    >>> recaptures = ipm.Recaptures.from_m_array(table)
+    """
     return _load("swallow_recaptures", source, seed)
 
 
 def hoopoes(source: str = "auto", seed: int = 1) -> pd.DataFrame:
-    """Capture histories of Swiss hoopoes, 2002 to 2017, with ``age`` at marking (0 or 1)."""
+    """Capture histories of Swiss hoopoes, 2002 to 2017, with ``age`` at marking (0 or 1).
+
+    Examples
+    --------
+    >>> birds = ipm.datasets.hoopoes(source="synthetic")
+    >>> m_array = ipm.Recaptures.from_histories(birds).m_array()
+    >>> m_array.columns[-3:].tolist()
+    [2016, 2017, 'never']
+    """
     return _load("hoopoes", source, seed)
 
 
@@ -172,6 +237,13 @@ def file(name: str, source: str = "auto", seed: int = 1) -> Path:
     A stand-in is a temporary file with "synthetic" in its name.
 
     ``"padrino"`` is the folder for `read_padrino`. Its stand-in has three made-up models.
+
+    Examples
+    --------
+    >>> path = ipm.datasets.file("iceplant", source="synthetic")
+    >>> list(ipm.read_census(path).columns)
+    ['id', 'survival', 'size', 'flower_n', 'log_size', 'repro', 'size_next', 'flower_n_next',
+     'log_size_next', 'repro_next']
     """
     if one_of(name, [*_RAW, _PADRINO], "A census file") == _PADRINO:
         return _find(_PADRINO, source) or bundled("synthetic_padrino")
@@ -187,6 +259,12 @@ def compadre(source: str = "real", seed: int = 1) -> MatrixDatabase:
 
     Unlike the other loaders, it gives its stand-in only if `source` asks for one. That has 150
     made-up species, and its ``version`` says so.
+
+    Examples
+    --------
+    >>> plants = ipm.datasets.compadre(source="synthetic")
+    >>> plants.metadata.SpeciesAccepted.nunique(), plants.version
+    (150, {'Version': 'synthetic'})
     """
     path = _find(_COMPADRE, source)
     return matrices.compadre(seed) if path is None else read_compadre(path)
@@ -202,18 +280,42 @@ def published(name: str) -> pd.DataFrame:
     ``"rolph_pls"``     Tables 3.1 to 3.3 of Rolph (2021)
     ``"rolph_lives"``   Table 4.4 of Rolph (2021)
     ==================  ==================================================================
+
+    Examples
+    --------
+    >>> ipm.datasets.published("roe_deer")[["model", "R0", "generation_time"]].head(3)
+       model     R0  generation_time
+    0      1  2.289            2.974
+    1      2  1.738            4.270
+    2      3  2.023            4.071
     """
     tables = {path.stem: path for path in sorted(bundled("published").glob("*.csv"))}
     return pd.read_csv(tables[one_of(name, tables, "A published table")])
 
 
 def sources() -> pd.DataFrame:
-    """Each real file's address, checksum, credit, and the licence of the repository it is in."""
+    """Each real file's address, checksum, credit, and the licence of the repository it is in.
+
+    Examples
+    --------
+    >>> files = ipm.datasets.sources()
+    >>> list(files.columns), "SHEEP.csv" in files.index
+    (['url', 'sha256', 'credit', 'licence'], True)
+    """
     return pd.DataFrame.from_dict(downloads.registry(), "index").rename_axis("file")
 
 
 def stand_in_parameters() -> pd.DataFrame:
-    """The coefficients from which the synthetic sheep are simulated."""
+    """The coefficients from which the synthetic sheep are simulated.
+
+    Examples
+    --------
+    >>> ipm.datasets.stand_in_parameters().head(3)
+               survival  growth  breeding  twinning  weaning  lamb_size
+    intercept      -6.6   1.420      -2.5     -17.5     -4.0       0.60
+    z               2.9   0.555       1.5       5.0      1.9       0.63
+    lamb           -0.6   0.000      -1.3      -3.0     -1.0       0.00
+    """
     return stand_ins.PARAMETERS.copy()
 
 
@@ -243,6 +345,14 @@ def available(*names: str) -> str:
 
     Give it to each loader as `source`, so that real and synthetic tables are never mixed. In a
     notebook it shows as a notice of which it is. Its ``files`` are those to give to `download`.
+
+    Examples
+    --------
+    >>> source = ipm.datasets.available("sheep", "nao")
+    >>> source.files
+    ['SHEEP.csv', 'nao.dat']
+    >>> source in ("real", "synthetic")
+    True
     """
     known = _FILES | {_PADRINO: _PADRINO}
     files = [known[one_of(name, known, "A dataset")] for name in names or _FILES]

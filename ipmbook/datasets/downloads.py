@@ -24,7 +24,16 @@ def registry() -> dict[str, dict[str, str]]:
 
 
 def folder() -> Path:
-    """The folder of real data: that in ``IPMBOOK_DATA`` if it is set, or else the user's cache."""
+    """The folder of real data: that in ``IPMBOOK_DATA`` if it is set, or else the user's cache.
+
+    Examples
+    --------
+    A copy of a real file that is saved here by hand is found as a downloaded one is.
+
+    >>> path = ipm.datasets.folder() / "SHEEP.csv"
+    >>> path.name
+    'SHEEP.csv'
+    """
     chosen = os.environ.get("IPMBOOK_DATA")
     return Path(chosen).expanduser() if chosen else user_cache()
 
@@ -87,6 +96,13 @@ def download(files: str | Sequence[str] | None = None, *, mirror: str | None = N
         `available` returns. By default, all.
     mirror : str, optional
         The address of a folder that holds the same files, to use in place of their homes.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        ipm.datasets.download("SHEEP.csv")
+        ewes = ipm.datasets.sheep(source="real")
     """
     names = [files] if isinstance(files, str) else list(registry() if files is None else files)
     names = [file for name in names for file in _files_of(name) or [name]]

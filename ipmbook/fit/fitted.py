@@ -65,6 +65,15 @@ class Fitted(Part):
     marginal_log_likelihood : float
         With random effects and smooths integrated out, as lme4 reports. For a likelihood-ratio test
         of fixed effects, fit both models with ``method="ML"``.
+
+    Examples
+    --------
+    >>> ewes = {"z": [1, 1, 1, 1, 2, 2, 2, 2], "survived": [0, 0, 0, 1, 0, 1, 1, 1]}
+    >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
+    >>> survival.coef.round(2).to_dict(), survival.se.round(2).to_dict()
+    ({'Intercept': -3.3, 'z': 2.2}, {'Intercept': 2.58, 'z': 1.63})
+    >>> round(ipm.growth_rate(ipm.IPM(None, P=survival.at(z=2), F=0.3)), 2)
+    1.05
     """
 
     formula: str
@@ -147,6 +156,13 @@ class Fitted(Part):
         """The log probability (or density) of the outcome in each row: a score on held-out data.
 
         If a column gave the weights of the fit, `new` needs it too.
+
+        Examples
+        --------
+        >>> ewes = {"z": [1, 1, 1, 1, 2, 2, 2, 2], "survived": [0, 0, 0, 1, 0, 1, 1, 1]}
+        >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
+        >>> survival.log_density({"z": [2, 2], "survived": [1, 0]}).round(2)
+        array([-0.29, -1.39])
         """
         table, own, fitted = as_table(new), self._definition, self._records
         left = self.formula.removesuffix(fitted.formula.right)
@@ -181,6 +197,13 @@ class Fitted(Part):
 
         If the model is right they are standard normal, whatever the family. A discrete outcome is
         put at random within its own share of the distribution.
+
+        Examples
+        --------
+        >>> ewes = {"z": [1, 1, 3, 3], "z_next": [1.9, 2.1, 2.9, 3.1]}
+        >>> growth = ipm.fit_transition("z_next ~ z", ewes, name="growth")
+        >>> growth.quantile_residuals().round(2).tolist()
+        [-0.71, 0.71, -0.71, 0.71]
         """
         y, family, rows = self._records.y, self._records.family, self._rows
         fitted = self._estimates.eta, rows.row_sd, rows.shape
@@ -222,6 +245,15 @@ class Fitted(Part):
         The standard error is on the link scale, and takes variances and smoothness as known. For
         an expression it is by the delta method, on the scale of the family's usual link, which
         keeps the band of a probability between 0 and 1.
+
+        Examples
+        --------
+        >>> ewes = {"z": [1, 1, 1, 1, 2, 2, 2, 2], "survived": [0, 0, 0, 1, 0, 1, 1, 1]}
+        >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
+        >>> survival.confidence_band({"z": [1, 2]}).round(2)
+           estimate  lower  upper    se
+        0      0.25   0.03   0.76  1.15
+        1      0.75   0.24   0.97  1.15
         """
         from ipmbook.fit.uncertainty import predictor_variance
 
@@ -248,7 +280,21 @@ class Fitted(Part):
         return pd.DataFrame(band | {"se": se}, table.index)
 
     def summary(self) -> Summary:
-        """The estimates with their standard errors, the rows used and left out, and the AIC."""
+        """The estimates with their standard errors, the rows used and left out, and the AIC.
+
+        Examples
+        --------
+        >>> ewes = {"z": [1, 1, 1, 1, 2, 2, 2, 2], "survived": [0, 0, 0, 1, 0, 1, 1, 1]}
+        >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli")
+        >>> survival.summary()
+        survived: survived ~ z
+        bernoulli, logit link, by ML
+        8 rows used, 0 left out for missing values
+                   estimate    se
+        Intercept    -3.296 2.582
+        z             2.197 1.633
+        edf 2, log likelihood -4.5, AIC 13.0
+        """
         estimates = self._estimates
         table = pd.DataFrame({"estimate": self.coef, "se": self.se})
         errors = np.sqrt(np.diag(estimates.covariance))[len(table) :]

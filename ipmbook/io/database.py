@@ -52,6 +52,13 @@ class Database(Frozen, Mapping[int, M]):
 
         `keep` is a function of the metadata and any flags as one table, or a Series or list, that
         gives a truth value for each row. Unknown counts as false.
+
+        Examples
+        --------
+        >>> plants = ipm.datasets.compadre(source="synthetic")
+        >>> shrubs = plants.filter(lambda t: t.OrganismType == "Shrub")
+        >>> set(shrubs.metadata.OrganismType)
+        {'Shrub'}
         """
         if callable(keep):
             keep = self._judged_by(keep)
@@ -83,6 +90,14 @@ class Database(Frozen, Mapping[int, M]):
 
         The last column, ``note``, holds each model's warnings, or the error that left its row
         empty. One warning says how many have a note.
+
+        Examples
+        --------
+        >>> database = ipm.read_padrino(ipm.datasets.file("padrino", source="synthetic"))
+        >>> database.filter(lambda t: t.ipm_id == "herb").map(ipm.growth_rate).round(2)
+             growth_rate note
+        row
+        0           1.02
         """
         if not callable(analysis):
             raise ModelError(

@@ -35,6 +35,14 @@ class MatrixDatabase(Database[MatrixModel]):
     ----------
     version : dict
         What the file says of itself.
+
+    Examples
+    --------
+    >>> plants = ipm.datasets.compadre(source="synthetic")
+    >>> plants.version
+    {'Version': 'synthetic'}
+    >>> plants.metadata.loc[0, "SpeciesAccepted"], type(plants[0]).__name__
+    ('Synthetic species 1', 'MatrixModel')
     """
 
     version: dict[str, Any]
@@ -44,16 +52,39 @@ class MatrixDatabase(Database[MatrixModel]):
         raise ModelError("Use read_compadre to make a MatrixDatabase.")
 
     def whole(self) -> Self:
-        """The same rows, each as its matA alone."""
+        """The same rows, each as its matA alone.
+
+        Examples
+        --------
+        >>> plants = ipm.datasets.compadre(source="synthetic")
+        >>> bool((plants.whole()[0].K == plants.matrices(0)["A"]).all())
+        True
+        """
         entries = {row: entry.whole() for row, entry in self._entries.items()}
         return self._of(self._metadata, entries, version=self.version)
 
     def matrices(self, row: int) -> dict[str, np.ndarray]:
-        """``A``, ``U``, ``F`` and ``C`` as they are in the file, gaps and all."""
+        """``A``, ``U``, ``F`` and ``C`` as they are in the file, gaps and all.
+
+        Examples
+        --------
+        >>> plants = ipm.datasets.compadre(source="synthetic")
+        >>> parts = plants.matrices(0)
+        >>> list(parts), bool((parts["A"] == parts["U"] + parts["F"] + parts["C"]).all())
+        (['A', 'U', 'F', 'C'], True)
+        """
         return dict(zip(PARTS, self._entries[row].matrices.copy(), strict=True))
 
     def stages(self, row: int) -> pd.DataFrame:
-        """The description of each stage."""
+        """The description of each stage.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            plants = ipm.datasets.compadre()  # The stand-in does not describe its stages.
+            plants.stages(0)["MatrixClassAuthor"]
+        """
         return pd.DataFrame(self._entries[row].stages)
 
     @cached_property
@@ -110,6 +141,12 @@ class MatrixDatabase(Database[MatrixModel]):
         A gap stays a gap, and one undivided matrix leaves its mean undivided.
 
         Metadata are kept where a group agrees, and ``matrices`` is its size.
+
+        Examples
+        --------
+        >>> plants = ipm.datasets.compadre(source="synthetic")
+        >>> plants.mean("SpeciesAccepted")
+        MatrixDatabase of 150 models, version synthetic
         """
         table, names = self._metadata, [by] if isinstance(by, str) else list(by)
         for name in names:

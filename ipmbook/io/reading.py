@@ -88,6 +88,15 @@ def read_census(
         Text that is not UTF-8 or UTF-16 is taken as Windows-1252, with a warning.
     header : int, optional
         The line that names the columns, counting from 1.
+
+    Examples
+    --------
+    >>> records = ipm.read_census(ipm.census.template())
+    >>> records[["id", "year", "size", "alive"]].head(3)
+        id  year   size  alive
+    0  007  2021  12.50      1
+    1  007  2022  18.25      1
+    2  007  2023    NaN      0
     """
     path, text = Path(path).expanduser(), [text] if isinstance(text, str) else list(text)
     one_of(decimal, [None, ".", ","], "decimal")

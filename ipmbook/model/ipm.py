@@ -142,6 +142,14 @@ class IPM(Frozen):
             draw moves as far as the estimate did (an sd by the same factor), so it keeps its
             error and its covariance with the others. By default it is fixed, and an interval
             that this would distort gives a warning.
+
+        Examples
+        --------
+        >>> survival = ipm.Rate("survival", "1", family="bernoulli", coef=[0.0])
+        >>> model = ipm.IPM(None, P=survival, F=0.4)
+        >>> protected = model.replace({"survival.Intercept": 1.0})
+        >>> round(ipm.growth_rate(model), 2), round(ipm.growth_rate(protected), 2)
+        (0.9, 1.13)
         """
         if not isinstance(parameters, Mapping | pd.Series):
             raise ModelError(f"Give the new values as a dict by name, not {parameters!r}.")
@@ -163,7 +171,16 @@ class IPM(Frozen):
         )
 
     def remesh(self, trait: Trait) -> "IPM":
-        """The same model with other limits or bins for the trait of this name."""
+        """The same model with other limits or bins for the trait of this name.
+
+        Examples
+        --------
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+        >>> finer = model.remesh(ipm.Trait("z", -1, 5, bins=300))
+        >>> len(model.states), len(finer.states)
+        (100, 300)
+        """
         names = [each.name for each in self.traits]
         if not isinstance(trait, Trait) or trait.name not in names:
             raise ModelError(
@@ -173,7 +190,16 @@ class IPM(Frozen):
         return model_from(replace(self._core, cycle=self._core.cycle.with_traits(traits)))
 
     def then(self, later: "Model") -> MatrixModel:
-        """This part of the year, followed by another. See `MatrixModel.then`."""
+        """This part of the year, followed by another. See `MatrixModel.then`.
+
+        Examples
+        --------
+        >>> z = ipm.Trait("z", 0, 4)
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> summer, winter = ipm.IPM(z, P=0.9 * growth, F=0.6 * growth), ipm.IPM(z, P=0.7, F=0)
+        >>> round(ipm.growth_rate(summer.then(winter)), 3)
+        1.05
+        """
         return self.matrix().then(later)
 
     def at(
@@ -182,6 +208,13 @@ class IPM(Frozen):
         """The model in one environment: ``model.at(year=1995)`` or ``model.at({"nao": 1.2})``.
 
         A random effect can be set by its label too: ``model.at({"growth.year": 0.05})``.
+
+        Examples
+        --------
+        >>> litter = ipm.Rate("litter", "rain", family="poisson", coef=[-1.0, 0.5])
+        >>> model = ipm.IPM(None, P=0.6, F=litter)
+        >>> [round(ipm.growth_rate(model.at(rain=rain)), 2) for rain in (-1, 0, 1)]
+        [0.82, 0.97, 1.21]
         """
         cycle = self._core.cycle
         given = {**({} if environment is None else dict(environment)), **named}
@@ -198,7 +231,16 @@ class IPM(Frozen):
         return model_from(replace(self._core, fixed=self._core.fixed | given))
 
     def matrix(self) -> MatrixModel:
-        """The model as dense matrices, with one row and column for each state."""
+        """The model as dense matrices, with one row and column for each state.
+
+        Examples
+        --------
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+        >>> matrices = model.matrix()
+        >>> matrices.K.shape, matrices.P.sum(axis=0)[:3].round(3)
+        ((100, 100), array([0.7, 0.7, 0.7]))
+        """
         kernels = self._core.kernels
         if self._core.cycle.is_divided:
             own: dict[str, Any] = {
@@ -214,6 +256,14 @@ class IPM(Frozen):
         """The shares that each transition sends below and above the trait's limits.
 
         They are shares of the individuals that make the transition, at the stable structure.
+
+        Examples
+        --------
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> model = ipm.IPM(ipm.Trait("z", 0, 3), P=0.7 * growth, F=0.4 * growth)
+        >>> model.evicted().round(3)
+                below  above
+        growth    0.0  0.002
         """
         counts = self._core.kernels.rates.evicted(self._core.kernels.perron.right)
         shares = {name: count[1:] / (count[0] or 1) for name, count in counts.items()}

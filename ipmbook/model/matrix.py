@@ -102,7 +102,15 @@ class MatrixModel(Frozen):
         return Kernels(Dense(self.P), Dense(self.F))
 
     def matrix(self) -> "MatrixModel":
-        """The model itself, so that code can treat it like an `IPM`."""
+        """The model itself, so that code can treat it like an `IPM`.
+
+        Examples
+        --------
+        >>> plant = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 2], [0, 0]], ["seed", "adult"])
+        >>> plant.matrix().K
+        array([[0. , 2. ],
+               [0.5, 0.5]])
+        """
         return self
 
     def then(self, later: Any) -> "MatrixModel":
@@ -111,6 +119,14 @@ class MatrixModel(Frozen):
         ``breeding.then(winter)`` has its census before breeding, and ``winter.then(breeding)``
         after. They have the same growth rate. Whoever is born in either season, and is alive at the
         end, is in F.
+
+        Examples
+        --------
+        >>> breeding = ipm.MatrixModel(P=[[0.9]], F=[[1.1]])
+        >>> winter = ipm.MatrixModel(P=[[0.6]], F=[[0]])
+        >>> year = breeding.then(winter)
+        >>> year.P.round(2), year.F.round(2)
+        (array([[0.54]]), array([[0.66]]))
         """
         if not isinstance(later, Frozen) or not hasattr(later, "then"):
             raise ModelError(f"A season is an IPM or a MatrixModel, not {type(later).__name__}.")

@@ -48,6 +48,12 @@ class Part(Expression):
 
         A cost of breeding is then
         ``breeding * growth.at(bred=1) + (1 - breeding) * growth.at(bred=0)``.
+
+        Examples
+        --------
+        >>> survival = ipm.Rate("survival", "z + burnt", "bernoulli", coef=[0, 1, -2])
+        >>> survival.at(burnt=1).predict({"z": [2, 3]}).round(2)
+        array([0.5 , 0.73])
         """
         given, own = {**(variables or {}), **named}, self._definition
         left = own.response.variables if own.response and own.is_transition else ()
@@ -60,6 +66,19 @@ class Part(Expression):
 
         Otherwise a Bernoulli rate is drawn once for a parent, and decides for her whole brood. The
         kernel is the same. `simulate`, `lifetime_reproduction` and demographic chance are not.
+
+        Examples
+        --------
+        When each seed has its own chance, parents differ less in their numbers of seedlings.
+
+        >>> seeds = ipm.Rate("seeds", "1", "poisson", coef=[2.0])
+        >>> germination = ipm.Rate("germination", "1", "bernoulli", coef=[0.0])
+        >>> by_seed = ipm.IPM(None, P=0, F=seeds * germination.per_offspring())
+        >>> by_parent = ipm.IPM(None, P=0, F=germination * seeds)
+        >>> ipm.lifetime_reproduction(by_seed).round(1).to_dict()
+        {'mean': 3.7, 'variance': 3.7, 'sd': 1.9}
+        >>> ipm.lifetime_reproduction(by_parent).round(1).to_dict()
+        {'mean': 3.7, 'variance': 17.3, 'sd': 4.2}
         """
         if not self._definition.family.is_binary:
             raise ModelError(f"{self.name!r} is {self.family}, and not a Bernoulli rate.")
@@ -99,6 +118,14 @@ class Part(Expression):
         scale : {"response", "link", "sd"}
             The mean, the linear predictor, or a transition's `sd`. A transition that was given as
             a density gives that, at the next value in each row.
+
+        Examples
+        --------
+        >>> survival = ipm.Rate("survival", "z", family="bernoulli", coef=[-9.65, 3.77])
+        >>> survival.predict({"z": [2.0, 3.0]}).round(2)
+        array([0.11, 0.84])
+        >>> survival.predict({"z": [2.0, 3.0]}, scale="link").round(2)
+        array([-2.11,  1.66])
         """
         table, own = as_table(new), self._definition
         scales = ["response", "link", *["sd"] * own.is_transition]
@@ -321,7 +348,14 @@ class Transition(Part):
         self._become(own.clamped(clamp))
 
     def quantile(self, new: Table, probability: float) -> np.ndarray:
-        """For each row of `new`, the next trait value that this share of individuals fall below."""
+        """For each row of `new`, the next trait value that this share of individuals fall below.
+
+        Examples
+        --------
+        >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        >>> growth.quantile({"z": [1, 2]}, 0.975).round(2)
+        array([2.09, 2.59])
+        """
         if not 0 < finite(probability, "probability") < 1:
             raise ModelError(f"probability must be between 0 and 1, not {probability}.")
         if (own := self._definition).is_density:

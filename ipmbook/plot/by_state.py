@@ -28,6 +28,14 @@ def kernel(model: Model, part: str = "K", *, ax: Axes | None = None) -> Axes:
     """``"P"``, ``"F"`` or their sum ``"K"`` as an image, from the state now to the next.
 
     The colours follow the square root, so that reproduction shows beside survival.
+
+    Examples
+    --------
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+    >>> ax = ipm.plot.kernel(model, "P")
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('z now', 'z next year')
     """
     matrix = getattr(model.matrix(), one_of(part, ["K", "P", "F"], "part"))
     return _image(axes(ax), pd.DataFrame(matrix, model.states, model.states), part, 1)
@@ -72,6 +80,15 @@ def structure(
         For the legend, when several share the axes.
     **line
         Passed to Matplotlib.
+
+    Examples
+    --------
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=0.7 * growth, F=0.4 * growth)
+    >>> ax = ipm.plot.structure(model, label="ungrazed")
+    >>> ax = ipm.plot.structure(model.replace({"growth.z": 0.3}), label="grazed", ax=ax)
+    >>> ax.get_legend_handles_labels()[1]
+    ['ungrazed', 'grazed']
     """
     if isinstance(values, IPM | MatrixModel):
         values = asymptotic.stable_structure(values)
@@ -124,6 +141,15 @@ def elasticity(
     """A result of `elasticity`, `sensitivity` or `ltre`, or a model and what to compute it `to`.
 
     Parameters are drawn as bars, rates as curves over the trait, and matrix entries as an image.
+
+    Examples
+    --------
+    >>> survival = ipm.Rate("survival", "z", family="bernoulli", coef=[-1.0, 1.0])
+    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4), P=survival * growth, F=0.4 * growth)
+    >>> ax = ipm.plot.elasticity(model, to="parameters")
+    >>> [label.get_text() for label in ax.get_yticklabels()]
+    ['survival.Intercept', 'survival.z', 'growth.Intercept', 'growth.z', 'growth.sd']
     """
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = sensitivity.elasticity(values, to)

@@ -47,6 +47,13 @@ def rate(
         Draw a curve for each level of this variable, such as ``"year"``.
     at : dict, optional
         Values for the other variables, which are otherwise held at their medians or modes.
+
+    Examples
+    --------
+    >>> ewes = ipm.datasets.sheep(source="synthetic")
+    >>> ax = ipm.plot.rate(ipm.fit_rate("survived ~ z", ewes, "bernoulli", name="survival"))
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('z', 'survival')
     """
     if data is None and not hasattr(rate, "data"):
         raise ModelError(f"{rate.name!r} was not fitted, so give a table for the curve to span.")

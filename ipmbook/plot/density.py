@@ -8,7 +8,16 @@ from ipmbook.plot.style import axes, colour, plain
 
 
 def bifurcation(runs: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """From `ipmbook.bifurcation`: the sizes visited, and the equilibrium, dashed if unstable."""
+    """From `ipmbook.bifurcation`: the sizes visited, and the equilibrium, dashed if unstable.
+
+    Examples
+    --------
+    >>> recruits = ipm.Rate("recruits", "N", family="poisson", coef=[1.5, -0.01])
+    >>> model = ipm.IPM(None, P=0, F=recruits)
+    >>> ax = ipm.plot.bifurcation(ipm.bifurcation(model, "recruits.Intercept", [1.5, 2.2, 2.6]))
+    >>> ax.get_legend_handles_labels()[1]
+    ['sizes visited', 'stable equilibrium', 'unstable equilibrium']
+    """
     for name in ["N", "equilibrium", "modulus"]:
         require_column(as_table(runs), name, "The plot of a result of bifurcation")
     ax, resting = axes(ax), runs.groupby(level=0).first()

@@ -33,6 +33,15 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
     fits : bool
         Keep each fit's results, **and the rows that it was fitted to**, so that summaries and
         intervals work after loading. With False the rates are saved as plain ones.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> plant = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 2], [0, 0]], ["seed", "adult"])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ipm.save({"model": plant, "site": "meadow"}, f"{folder}/study.ipm")
+    ...     list(ipm.load(f"{folder}/study.ipm"))
+    ['model', 'site']
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError("Give what to save first and the file second: save(model, 'sheep.ipm').")
@@ -70,7 +79,17 @@ def _array(data: bytes) -> np.ndarray:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote. Nothing in the file is run."""
+    """Read what `save` wrote. Nothing in the file is run.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ipm.save(ipm.MatrixModel(P=[[0.5]], F=[[0.7]]), f"{folder}/plant.ipm")
+    ...     plant = ipm.load(f"{folder}/plant.ipm")
+    >>> round(ipm.growth_rate(plant), 3)
+    1.2
+    """
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     with open(path, "rb") as file:

@@ -43,6 +43,13 @@ class Equilibrium(Frozen):
         The model with ``N`` fixed at that size, for any other analysis.
     eigenvalue : complex
         The Jacobian's largest. Its modulus is what is left of a small disturbance after a year.
+
+    Examples
+    --------
+    >>> recruits = ipm.Rate("recruits", "N", family="poisson", coef=[1.5, -0.01])
+    >>> resting = ipm.equilibrium(ipm.IPM(None, P=0, F=recruits))
+    >>> round(resting.size), resting.is_stable, round(ipm.growth_rate(resting.model), 3)
+    (150, True, 1.0)
     """
 
     size: float

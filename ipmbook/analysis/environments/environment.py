@@ -79,6 +79,14 @@ class Environment(Frozen):
             kernel, columns are where one comes from, so each column sums to 1.
         states : DataFrame, optional
             One row for each kind of year. Leave it out to choose among a list of models.
+
+        Examples
+        --------
+        A harsh winter follows one mild winter in ten, and half of the harsh ones.
+
+        >>> chances = [[0.9, 0.5], [0.1, 0.5]]
+        >>> ipm.Environment.markov(chances, {"winter": ["mild", "harsh"]})
+        Environment of 2 kinds of year, drawn by a Markov chain
         """
         if isinstance(transitions, pd.DataFrame):
             labels = transitions.columns if states is None else as_table(states).index
@@ -116,6 +124,13 @@ class Environment(Frozen):
             The mean and standard deviation of each: ``{"nao": (0, 1.1)}``.
         autocorrelation : float
             The correlation between one year and the next. It leaves the variance unchanged.
+
+        Examples
+        --------
+        >>> weather = ipm.Environment.normal({"rain": (600, 100)}, autocorrelation=0.5)
+        >>> rain = weather.sample(20_000, seed=1)["rain"]
+        >>> print(f"{rain.mean().round(-1):.0f}, {rain.autocorr():.1f}")
+        600, 0.5
         """
         for name, pair in variables.items():
             if np.shape(pair) != (2,) or not np.isfinite(pair).all() or pair[1] < 0:
@@ -133,6 +148,13 @@ class Environment(Frozen):
         The standard deviations and correlations are the model's own parameters, so sensitivities
         to them are found too. Rates that were fitted separately are drawn independently. A new
         ``year`` also brings new effects of a grouping such as ``site:year``.
+
+        Examples
+        --------
+        >>> litter = ipm.Rate("litter", "1 + (1 | year)", "poisson", [0.1], random={"year": 0.3})
+        >>> years = ipm.Environment.random_effects("year")
+        >>> years.sample(1000, seed=1, model=ipm.IPM(None, P=0, F=litter)).std().round(1).to_dict()
+        {'litter.year': 0.3}
         """
         noise = _noise(autocorrelation)
 
@@ -180,7 +202,14 @@ class Environment(Frozen):
         return self._table.iloc[self._path(rng, years)].reset_index(drop=True)
 
     def sample(self, years: int, seed: Seed = None, model: IPM | None = None) -> pd.DataFrame:
-        """A sequence of years, one row each. Random effects need their `model`."""
+        """A sequence of years, one row each. Random effects need their `model`.
+
+        Examples
+        --------
+        >>> fires = ipm.Environment({"fire": [0, 1]}, weights=[0.8, 0.2])
+        >>> fires.sample(10_000, seed=1).mean().round(1).to_dict()
+        {'fire': 0.2}
+        """
         table = self._draw(np.random.default_rng(seed), whole(years, "years", 1), model)
         return table if model is None else with_effects_shown(model, table)
 

@@ -45,6 +45,13 @@ class StochasticGrowth(Frozen):
         The estimate of log lambda_s.
     se : float
         Its Monte Carlo standard error, by batch means. It says nothing of parameter uncertainty.
+
+    Examples
+    --------
+    >>> poor, good = ipm.MatrixModel([[0.5]], [[0.4]]), ipm.MatrixModel([[0.5]], [[0.85]])
+    >>> result = ipm.stochastic_growth([poor, good], years=5000, seed=1)
+    >>> round(result.rate, 1), result.se < 0.01, len(result.yearly)
+    (1.1, True, 5000)
     """
 
     log_rate: float

@@ -73,6 +73,12 @@ def stable_structure(model: Model) -> pd.Series:
 
     For an IPM they are shares per bin; divide by ``trait.width`` for a density. A cyclic life cycle
     circles round this structure without approaching it.
+
+    Examples
+    --------
+    >>> plant = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 2], [0, 0]], ["seed", "adult"])
+    >>> ipm.stable_structure(plant).round(2).to_dict()
+    {'seed': 0.61, 'adult': 0.39}
     """
     perron = solve(model)
     _warn_if_repeated(perron)
@@ -83,6 +89,12 @@ def reproductive_value(model: Model) -> pd.Series:
     """What an individual in each state adds to future generations.
 
     It is scaled so that the mean over the stable structure is 1.
+
+    Examples
+    --------
+    >>> plant = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 2], [0, 0]], ["seed", "adult"])
+    >>> ipm.reproductive_value(plant).round(2).to_dict()
+    {'seed': 0.62, 'adult': 1.59}
     """
     return pd.Series(eigenvectors(solve(model))[0], model.states, name="reproductive_value")
 

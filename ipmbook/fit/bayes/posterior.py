@@ -38,7 +38,24 @@ def _functions_in(model: IPM) -> list[str]:
 
 
 class Posterior(Frozen):
-    """Draws from the joint distribution of some rates' parameters. `fit_joint` makes one."""
+    """Draws from the joint distribution of some rates' parameters. `fit_joint` makes one.
+
+    Examples
+    --------
+    A simulated census is fitted together with its yearly counts. The examples of the methods use
+    this ``posterior``.
+
+    .. code-block:: python
+
+        survival = ipm.Rate("survival", "z", family="bernoulli", coef=[-1.0, 1.0])
+        growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
+        model = ipm.IPM(ipm.Trait("z", 0, 4, bins=40), P=survival * growth, F=0.3 * growth)
+        census = ipm.simulate(model, 300, years=10, seed=1)
+        rates = {"survival": ("survived ~ z", "bernoulli")}
+        seen = ipm.Counts(census[["year", "z"]], demographic=True)
+        posterior = ipm.fit_joint(census, rates, counts=seen, model=model, method="laplace", seed=1)
+        posterior.draws["survival.z"].mean()
+    """
 
     _contents: netcdf.Contents
     _forms: dict[str, Form]
@@ -136,7 +153,14 @@ class Posterior(Frozen):
         return problems
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each parameter's mean, sd and central interval; for NUTS, R-hat and effective sizes."""
+        """Each parameter's mean, sd and central interval; for NUTS, R-hat and effective sizes.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            posterior.summary(level=0.9).loc["survival.z"]
+        """
         draws = self.draws
         lower, upper = np.quantile(draws, central_limits(level), axis=0)
         table = pd.DataFrame(
@@ -196,6 +220,13 @@ class Posterior(Frozen):
         -------
         DataFrame
             A row for each draw, labelled as in `draws`.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            growth_rates = posterior.map(ipm.growth_rate, draws=200)
+            growth_rates.quantile([0.025, 0.975])
         """
         if not isinstance(model, IPM | None) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
@@ -241,6 +272,15 @@ class Posterior(Frozen):
         draws : int, optional
             Use only this many, evenly spaced. By default, up to 1,000.
         seed : int or Generator, optional
+
+        Examples
+        --------
+        From the last count, in year 9, to year 20.
+
+        .. code-block:: python
+
+            forecast = posterior.forecast(environment=range(9, 20), seed=1)
+            forecast.summary().loc["N"]
         """
         if environment is None:
             raise ModelError("Give the years to forecast, as in environment=range(2020, 2030).")
@@ -269,7 +309,15 @@ class Posterior(Frozen):
     def predict_counts(
         self, level: float = 0.95, seed: int | np.random.Generator | None = None
     ) -> pd.DataFrame:
-        """Each year's ``observed`` and ``expected`` total, with the limits of a repeated count."""
+        """Each year's ``observed`` and ``expected`` total, with the limits of a repeated count.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            totals = posterior.predict_counts(seed=1)
+            totals.observed.between(totals.lower, totals.upper).mean()  # the share within limits
+        """
         if (counts := self._contents.notes.get("counts")) is None:
             raise ModelError("This fit had no counts.")
         return predicted_counts(
@@ -282,11 +330,26 @@ class Posterior(Frozen):
         The table has the mean Freeman-Tukey discrepancy of the ``observed`` data and of data
         ``replicated`` from each draw, and the share ``p`` of draws in which the second is larger.
         Near 0, the data scatter more than the model allows; near 1, less.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            posterior.check(seed=1)["p"]
         """
         return discrepancies(self._values, self._contents.notes, np.random.default_rng(seed))
 
     def to_arviz(self) -> Any:
-        """A copy as ArviZ's InferenceData, with level effects and each record's log likelihood."""
+        """A copy as ArviZ's InferenceData, with level effects and each record's log likelihood.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            import arviz
+
+            arviz.plot_posterior(posterior.to_arviz(), var_names=["survival.z"])
+        """
         return self._contents.to_arviz().copy()
 
     def save(self, path: str | os.PathLike[str], model: IPM | None = None) -> None:
@@ -295,6 +358,12 @@ class Posterior(Frozen):
         It holds a life cycle too, so that `forecast` and `map` need none after loading: `model`,
         which is built from `rates`, or else the one that was fitted to counts. If that one has a
         Python function, it is left out with a warning.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            posterior.save("posterior.nc")
         """
         if model is not None:
             require_fitted(model, self._forms)
@@ -317,7 +386,15 @@ class Posterior(Frozen):
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote. Nothing in the file is run."""
+        """Read what `save` wrote. Nothing in the file is run.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            posterior = ipm.Posterior.load("posterior.nc")
+            posterior.summary()
+        """
         return cls._holding(netcdf.load(path))
 
     def __repr__(self) -> str:

@@ -35,6 +35,15 @@ class Forecast(Frozen):
     ----------
     draws : DataFrame
         A row for each draw, and a column for each quantity and year.
+
+    Examples
+    --------
+    With the ``posterior`` of the example in `Posterior`, the chance of fewer than 500 in year 20:
+
+    .. code-block:: python
+
+        forecast = posterior.forecast(environment=range(9, 20), seed=1)
+        (forecast.draws["N", 20] < 500).mean()
     """
 
     draws: pd.DataFrame
@@ -77,11 +86,25 @@ class Forecast(Frozen):
         self._set(draws=draws, _space=space, _years=years, _numbers=numbers)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """The mean, median and central interval, by quantity and year."""
+        """The mean, median and central interval, by quantity and year.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            forecast.summary(level=0.9).loc["N"]  # by year
+        """
         return _intervals(self.draws, level)
 
     def structure(self, year: int, stage: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """The same for the density of the trait in one year, over all stages or in one."""
+        """The same for the density of the trait in one year, over all stages or in one.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            forecast.structure(year=20)["median"].plot()
+        """
         space = self._space
         one_of(int(year) if isinstance(year, np.integer) else year, self._years.tolist(), "year")
         names = [each.name for each in space.stages if each.traits]

@@ -151,6 +151,12 @@ class Recaptures(Frozen):
         """A row for each animal, and a column for each year, named by that year.
 
         A 1 is a live capture, a 2 a dead recovery, and a 0 neither. ``age`` is the age at marking.
+
+        Examples
+        --------
+        >>> birds = {2001: [1, 1, 0], 2002: [1, 0, 1], 2003: [0, 1, 0], "age": [0, 1, 0]}
+        >>> ipm.Recaptures.from_histories(birds)
+        Recaptures: 2 from 4 releases, 2001 to 2003
         """
         rates = _roles(survival, detection=detection, recovery=recovery, fidelity=fidelity)
         table = with_unsearched(by_year(as_table(table)), searched)
@@ -195,6 +201,12 @@ class Recaptures(Frozen):
         `last_year` is that of the last search, by default that of the last row. `id` names the
         column of marks, or several that make one together. With `recovery`, a column ``dead`` is 1
         or True in the rows that are dead recoveries.
+
+        Examples
+        --------
+        >>> birds = {"id": ["a", "a", "b", "b", "c"], "year": [2001, 2002, 2001, 2003, 2002]}
+        >>> ipm.Recaptures.from_captures(birds)
+        Recaptures: 2 from 4 releases, 2001 to 2003
         """
         rates = _roles(survival, detection=detection, recovery=recovery, fidelity=fidelity)
         table, is_dead = without_deaths(as_table(table), bool(recovery))
@@ -233,6 +245,12 @@ class Recaptures(Frozen):
         Columns named by year hold the numbers next caught then, columns such as ``"dead 2002"``
         those found dead, and ``never`` the rest. If there are only recoveries, their columns are
         named by year alone.
+
+        Examples
+        --------
+        >>> releases = {"year": [2001, 2002], 2002: [12, 0], 2003: [3, 15], "never": [35, 45]}
+        >>> ipm.Recaptures.from_m_array(releases)
+        Recaptures: 30 from 110 releases, 2001 to 2003
         """
         rates = _roles(survival, detection=detection, recovery=recovery, fidelity=fidelity)
         table = as_table(table)
@@ -258,7 +276,18 @@ class Recaptures(Frozen):
         return cls._of(Marked(releases, found, years, searches, rates))
 
     def m_array(self, by: str | Sequence[str] = ()) -> pd.DataFrame:
-        """The numbers released each year by what was next heard of them, and when."""
+        """The numbers released each year by what was next heard of them, and when.
+
+        Examples
+        --------
+        >>> birds = {2001: [1, 1, 0], 2002: [1, 0, 1], 2003: [0, 1, 0], "sex": ["f", "m", "f"]}
+        >>> ipm.Recaptures.from_histories(birds).m_array(by="sex")
+                  2002  2003  never
+        sex year
+        f   2001     1     0      0
+            2002     0     0      2
+        m   2001     0     1      0
+        """
         releases, found, years, *_ = self._marked
         names = [*([by] if isinstance(by, str) else by), "year"]
         keys = [pd.Index(column(releases, name, "The m-array"), name=name) for name in names]

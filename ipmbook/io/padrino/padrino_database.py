@@ -27,6 +27,19 @@ class PadrinoDatabase(Database[IPM]):
     ``set``, named as Rpadrino names it; any ``published_growth_rate``; whether the model is
     ``undivided``, and so has no life histories; and whether it has a ``random_environment``. A
     growth rate is for the model's own step, its ``periodicity``.
+
+    Examples
+    --------
+    >>> database = ipm.read_padrino(ipm.datasets.file("padrino", source="synthetic"))
+    >>> database.metadata[["ipm_id", "set", "undivided"]]
+          ipm_id          set  undivided
+    row
+    0       herb       lambda      False
+    1      shrub  lambda_2001       True
+    2      shrub  lambda_2002       True
+    3    thistle       lambda      False
+    >>> round(ipm.growth_rate(database[0]), 2)
+    1.02
     """
 
     _entries: dict[int, Entry]
@@ -35,7 +48,17 @@ class PadrinoDatabase(Database[IPM]):
         raise ModelError("Use read_padrino to make a PadrinoDatabase.")
 
     def kernels(self, row: int) -> pd.DataFrame:
-        """The model's kernels as they are written, and whether each is taken to be births."""
+        """The model's kernels as they are written, and whether each is taken to be births.
+
+        Examples
+        --------
+        >>> database = ipm.read_padrino(ipm.datasets.file("padrino", source="synthetic"))
+        >>> database.kernels(0)[["formula", "is_birth"]]
+                                                  formula  is_birth
+        kernel
+        P                              P = s * g * d_size     False
+        F       F = establish * seeds * seedling * d_size      True
+        """
         entry = self._entry(row)
         table = pd.DataFrame(kernels_in(entry.tables, entry.births), columns=Kernel._fields)
         return table.set_index("kernel").astype({"is_birth": "boolean"})
