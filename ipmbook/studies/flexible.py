@@ -78,6 +78,16 @@ def fit_all(ewes: pd.DataFrame, lambs: pd.DataFrame) -> pd.DataFrame:
     DataFrame
         By group, rate and form: the ``fit``, its ``aic``, and a ``note`` with any warning. Where
         the data cannot support a form there is no fit, and the note says why.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import flexible
+
+        ewes, lambs = ipm.datasets.soay("synthetic"), ipm.datasets.soay_lambs("synthetic")
+        fits = flexible.fit_all(ewes, lambs)
+        fits.aic.loc["all"].unstack("form")
     """
     cases = list(itertools.product(["all", "lamb", "ewe"], RATES, FORMS))
     results = []
@@ -94,6 +104,15 @@ def choose(fits: pd.DataFrame, forms: Sequence[str], years: Iterable[int]) -> pd
     """For each group and rate, the best of `forms` by AIC that has a curve for all `years`.
 
     A form with a shared curve lends it to a year without records. The others have nothing to lend.
+
+    Examples
+    --------
+    With the ``fits`` of the example in `fit_all`:
+
+    .. code-block:: python
+
+        chosen = flexible.choose(fits, flexible.HGAMS, years=range(1986, 2008))
+        chosen.form.unstack("group")
     """
     everywhere = {"mass": 20.0, "year": list(years)}
 
@@ -114,6 +133,16 @@ def build(chosen: pd.DataFrame, stages: int, twins: bool = False) -> ipm.IPM:
 
     With `twins`, a litter is ``1 + twinning`` in place of the Poisson mean, and 1 for a group whose
     twinning has no fit because it never twins.
+
+    Examples
+    --------
+    With the ``fits`` of the example in `fit_all`:
+
+    .. code-block:: python
+
+        chosen = flexible.choose(fits, ["GLMM"], years=range(1986, 2008))
+        model = flexible.build(chosen, stages=2)
+        ipm.growth_rate(model.at(year=1995))
     """
     fits = chosen.fit.to_dict()
 
@@ -160,6 +189,16 @@ def held_out(
     DataFrame
         A row for each ``length``, ``first`` year, ``rate`` and ``form``. ``score`` is the mean log
         density of a held-out outcome, or missing where the form could not be fitted; see ``note``.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import flexible
+
+        ewes, lambs = ipm.datasets.soay("synthetic"), ipm.datasets.soay_lambs("synthetic")
+        trials = flexible.held_out(ewes, lambs, lengths=[5], rates=["growth"], step=6)
+        trials.groupby("form").score.mean()  # Higher is better.
     """
     cases = []
     for rate, length in itertools.product(rates, lengths):

@@ -132,6 +132,13 @@ class Model:
         """The IPM, from a posterior's `rates`, or else from `MEANS` with other `values`.
 
         `nodes` are the Gauss-Hermite nodes for each individual effect. `options` go to `IPM`.
+
+        Examples
+        --------
+        >>> from ipmbook.studies.nonindependent import MODELS
+        >>> model = MODELS["D1a"].build(values={"cost": -0.2})
+        >>> round(ipm.growth_rate(model), 3)
+        1.014
         """
         if rates is None:
             rates, options["correlations"] = self._written(values or {})
@@ -169,7 +176,17 @@ class Model:
         )
 
     def environment(self, nao: Any = NAO) -> ipm.Environment | None:
-        """What varies between years. `nao` is an `Environment`, or winters to resample."""
+        """What varies between years. `nao` is an `Environment`, or winters to resample.
+
+        Examples
+        --------
+        >>> from ipmbook.studies.nonindependent import MODELS
+        >>> years = MODELS["D2b"].environment()
+        >>> list(years.sample(5, seed=1, model=MODELS["D2b"].build()).columns)
+        ['growth.year', 'breeding.year']
+        >>> MODELS["I1"].environment() is None
+        True
+        """
         parts = [ipm.Environment.random_effects("year")] if self.year else []
         if self.driver:
             parts.append(nao if isinstance(nao, ipm.Environment) else ipm.Environment(nao[["nao"]]))
@@ -182,7 +199,16 @@ class Model:
         years: int = 11,
         seed: Seed = None,
     ) -> pd.DataFrame:
-        """A synthetic census that `fit` takes, from `MEANS` with other `values`."""
+        """A synthetic census that `fit` takes, from `MEANS` with other `values`.
+
+        Examples
+        --------
+        >>> from ipmbook.studies.nonindependent import MODELS
+        >>> census = MODELS["D1b"].simulate({"alpha": -0.5}, individuals=100, years=3, seed=1)
+        >>> census.year.unique().tolist()
+        [0, 1, 2]
+        >>> growth = ipm.fit_transition("z_next ~ z", census)
+        """
         model = self.build(values=values)
         census = ipm.simulate(model, individuals, years, seed, environment=self.environment())
         born = census.groupby("id").year.transform("min")
@@ -193,7 +219,17 @@ class Model:
         return census.rename(columns={"breeding": "reproduced", "lamb_size": "z_offspring"})
 
     def fit(self, table: pd.DataFrame, **options: Any) -> ipm.Posterior:
-        """The posterior, from a table like that of `records`. `options` go to `fit_joint`."""
+        """The posterior, from a table like that of `records`. `options` go to `fit_joint`.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            from ipmbook.studies.nonindependent import MODELS, records
+
+            posterior = MODELS["D1a"].fit(records("synthetic"), method="laplace", seed=1)
+            posterior.summary().loc["growth.lamb:reproduced"]  # the cost of breeding
+        """
         terms = self.terms
         if self.year:  # Few years leave their sd uncertain, which calls for short steps.
             options.setdefault("target_accept", 0.97)
@@ -218,6 +254,17 @@ class Model:
         """``log_lambda``, and the elasticities to the coefficients of growth and breeding.
 
         If years vary, these are stochastic, over `years` after 1,000 of burn-in.
+
+        Examples
+        --------
+        >>> from ipmbook.studies.nonindependent import MODELS
+        >>> MODELS["I1"].project(MODELS["I1"].build()).round(2)
+        log_lambda            0.03
+        growth.Intercept      1.07
+        growth.z              1.63
+        breeding.Intercept   -0.09
+        breeding.z            0.09
+        dtype: float64
         """
         if (environment := self.environment(nao)) is None:
             log_lambda, elasticities = np.log(ipm.growth_rate(model)), ipm.elasticity(model)
@@ -232,6 +279,15 @@ class Model:
         """`project` at evenly spaced draws, each with its own years. `options` go to `project`.
 
         The draws are the replicates of a `run`, so they take its workers and checkpoints.
+
+        Examples
+        --------
+        With the ``posterior`` of the example in `fit`:
+
+        .. code-block:: python
+
+            draws = MODELS["D1a"].project_posterior(posterior, draws=100, seed=1)
+            draws.log_lambda.quantile([0.025, 0.975])
         """
         model = self.build(posterior.rates)
         drawn = posterior.map(lambda each: each.parameters, model, draws)
@@ -260,6 +316,12 @@ def records(source: str = "auto") -> pd.DataFrame:
     """`ipmbook.datasets.sheep`, with each year's ``nao`` and a column ``lamb``.
 
     A ewe of unknown age counts as an adult.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import nonindependent
+    >>> list(nonindependent.records(source="synthetic").columns[-2:])
+    ['nao', 'lamb']
     """
     ewes = ipm.datasets.sheep(source)
     try:  # Real sheep must not be paired with synthetic winters.
@@ -280,6 +342,15 @@ def case_study(
         A row for each draw: ``log_lambda``, and the elasticities to ``growth.Intercept``,
         ``growth.z``, ``breeding.Intercept`` and ``breeding.z``. ``attrs["source"]`` says whether
         the sheep were real or synthetic.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import nonindependent
+
+        draws = nonindependent.case_study("I1", seed=1, draws=100, source="synthetic")
+        draws.log_lambda.quantile([0.025, 0.975])
     """
     if not isinstance(model, Model):
         model = MODELS[one_of(model, MODELS, "model")]
@@ -310,6 +381,14 @@ def simulation_study(
     -------
     DataFrame
         The results of `Model.project`, by replicate and case.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.nonindependent import MODELS, simulation_study
+    >>> cases = {"no cost": (MODELS["I1"], {}), "cost": (MODELS["D1a"], {"cost": -0.2})}
+    >>> results = simulation_study(cases, replicates=2, seed=1, workers=1)
+    >>> results.log_lambda.unstack("case").mean().idxmax()
+    'no cost'
     """
     if not cases:
         raise ModelError(f"Give at least one case, built on one of {listing(MODELS)}.")

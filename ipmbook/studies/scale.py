@@ -13,7 +13,14 @@ from ipmbook.analysis.environments.environment import Seed
 
 
 def size(default: int, paper: int) -> int:
-    """A number of draws or replicates: the paper's if ``IPMBOOK_SCALE=paper``, else the default."""
+    """A number of draws or replicates: the paper's if ``IPMBOOK_SCALE=paper``, else the default.
+
+    Examples
+    --------
+    >>> replicates = ipm.studies.size(30, paper=500)  # 30, unless IPMBOOK_SCALE=paper
+    >>> replicates in (30, 500)
+    True
+    """
     scale = os.environ.get("IPMBOOK_SCALE") or "default"
     return paper if one_of(scale, ["default", "paper"], "IPMBOOK_SCALE") == "paper" else default
 
@@ -32,6 +39,11 @@ def run(
     ``IPMBOOK_DASK`` is the address of a scheduler, which comes before ``IPMBOOK_WORKERS``.
     With ``IPMBOOK_CHECKPOINTS``, a run whose seed is a number is kept in a folder under that one,
     named from `name`, the seed, and a hash of `inputs`: whatever else its results depend on.
+
+    Examples
+    --------
+    >>> ipm.studies.run("plots", lambda n, rng: len(rng.random(n)), [2, 5], workers=1)
+    {0: 2, 1: 5}
     """
     import joblib
 

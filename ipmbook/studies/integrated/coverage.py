@@ -113,6 +113,15 @@ def study(
         A row for each ``replicate``, ``parameter`` and setting of ``demographic``. Beside the
         posterior's summary are the ``true`` value, whether the 95% interval ``covers`` it, and
         whether the fit ``doubted`` its own approximation.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies.integrated import coverage
+
+        results = coverage.study("counts", replicates=10, seed=1)
+        results.groupby("demographic").covers.mean()
     """
     one = functools.partial(_replicate, one_of(design, DESIGNS, "design"), demographic)
     results = run(f"coverage-{design}", one, replicates, seed, inputs=demographic, **options)

@@ -68,7 +68,17 @@ def _terms(scenario: str, rate: str, has_trait: bool = True) -> str:
 
 
 def life_cycle(rates: Mapping[str, Any], trait: ipm.Trait = TRAIT) -> ipm.IPM:
-    """Only survivors breed. Without a rate ``inheritance`` the model has no trait."""
+    """Only survivors breed. Without a rate ``inheritance`` the model has no trait.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> survival = ipm.Rate("survival", "adult", "bernoulli", coef=[-1.0, 1.0])
+    >>> fledged = ipm.Rate("fledged", "1", "poisson", coef=[0.5])
+    >>> model = passerine.life_cycle({"survival": survival, "fledged": fledged})
+    >>> round(ipm.growth_rate(model), 3)
+    0.943
+    """
     young, old = rates["survival"].at(adult=0), rates["survival"].at(adult=1)
     births = rates["fledged"] * rates.get("inheritance", 1)
     return ipm.IPM(
@@ -79,7 +89,15 @@ def life_cycle(rates: Mapping[str, Any], trait: ipm.Trait = TRAIT) -> ipm.IPM:
 
 
 def truth(scenario: str, trait: ipm.Trait = TRAIT) -> ipm.IPM:
-    """The model that the populations are simulated from."""
+    """The model that the populations are simulated from.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> model = passerine.truth("II")
+    >>> [round(ipm.growth_rate(model.at(e=e)), 2) for e in (1, 10)]
+    [1.92, 0.93]
+    """
     rates: dict[str, Any] = {
         name: ipm.Rate(name, _terms(scenario, name), family, SCENARIOS[scenario][name])
         for name, family in _FAMILIES.items()
@@ -94,13 +112,29 @@ def _trend(scenario: str) -> dict[str, np.ndarray] | None:
 
 
 def founders(trait: ipm.Trait = TRAIT) -> np.ndarray:
-    """The expected numbers in year 0: adults alone, with a standard normal trait."""
+    """The expected numbers in year 0: adults alone, with a standard normal trait.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> numbers = ipm.project(passerine.truth("I"), passerine.founders(), years=3)
+    >>> numbers.sum(axis=1).round().tolist()
+    [100.0, 137.0, 145.0, 162.0]
+    """
     density = np.exp(-0.5 * trait.midpoints**2)
     return np.append(0 * density, FOUNDERS * density / density.sum())
 
 
 def simulate(scenario: str, seed: Seed = None) -> pd.DataFrame:
-    """Every bird in years 0 to 20, or until they die out or number over 20,000."""
+    """Every bird in years 0 to 20, or until they die out or number over 20,000.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> census = passerine.simulate("I", seed=1)
+    >>> census[census.year == 0].stage.value_counts().to_dict()
+    {'adult': 100}
+    """
     rng = np.random.default_rng(seed)
     first = pd.DataFrame({"stage": "adult", "z": rng.standard_normal(FOUNDERS)})
     environment = _trend(scenario)
@@ -111,7 +145,15 @@ def simulate(scenario: str, seed: Seed = None) -> pd.DataFrame:
 
 
 class Fieldwork(NamedTuple):
-    """What was seen up to year 10: `records` by rate, and `counts` as C1, C2 and C3."""
+    """What was seen up to year 10: `records` by rate, and `counts` as C1, C2 and C3.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> field = passerine.fieldwork(passerine.simulate("I", seed=1), seed=1)
+    >>> list(field.records), list(field.counts["C2"].columns)
+    (['survival', 'fledged', 'inheritance'], ['year', 'lower', 'upper', 'count'])
+    """
 
     records: dict[str, pd.DataFrame]
     counts: dict[str, pd.DataFrame]
@@ -123,6 +165,14 @@ def fieldwork(census: pd.DataFrame, filiations: float = 0.2, seed: Seed = None) 
     Half the founders and half of all chicks are found and marked, and then followed for life. A
     share `filiations` of marked mothers' chicks are marked in the nest. Half the adults are counted
     each year. One seed gives the same chances whatever `filiations` is.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> census = passerine.simulate("I", seed=1)
+    >>> field = passerine.fieldwork(census, filiations=0.02, seed=1)
+    >>> ipm.Counts(field.counts["C1"], stages="adult", detection=0.5)
+    Counts: 11 rows, from 0 to 10
     """
     rng, census = np.random.default_rng(seed), census[census.year <= FITTED_YEARS]
     birds = census.drop_duplicates("id").set_index("id")
@@ -157,6 +207,16 @@ def fit(model: str, scenario: str, field: Fieldwork, **options: Any) -> ipm.Post
     """Fit one of `MODELS` with the scenario's own terms. `options` go to `fit_joint`.
 
     As in the paper, only ``"pop"`` has demographic chance, unless ``demographic=`` is given.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies.integrated import passerine
+
+        field = passerine.fieldwork(passerine.simulate("I", seed=1), seed=1)
+        posterior = passerine.fit("C3", "I", field, demographic=True, method="laplace", seed=1)
+        posterior.summary().assign(true=passerine.truth("I").parameters)
     """
     has_trait = one_of(model, MODELS, "model") != "pop"
     rates = {
@@ -198,7 +258,16 @@ def _by_step(rates: Mapping[str, np.ndarray]) -> pd.DataFrame:
 
 
 def forecast(posterior: ipm.Posterior, seed: Seed = None, draws: int | None = None) -> pd.DataFrame:
-    """The ``estimate`` (posterior mean) and 95% limits of each rate, in the step to each year."""
+    """The ``estimate`` (posterior mean) and 95% limits of each rate, in the step to each year.
+
+    Examples
+    --------
+    With the ``posterior`` of the example in `fit`:
+
+    .. code-block:: python
+
+        passerine.forecast(posterior, seed=1).loc["adults"]
+    """
     initial = None if "initial.N" in posterior.priors else founders()
     model = life_cycle(posterior.rates)
     table = posterior.forecast(
@@ -212,7 +281,15 @@ def forecast(posterior: ipm.Posterior, seed: Seed = None, draws: int | None = No
 
 
 def realised(census: pd.DataFrame) -> pd.Series:
-    """What `forecast` estimates, as it happened in the whole population."""
+    """What `forecast` estimates, as it happened in the whole population.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import passerine
+    >>> rates = passerine.realised(passerine.simulate("I", seed=1))
+    >>> list(rates.index.unique("quantity"))
+    ['juvenile survival', 'adult survival', 'reproduction', 'growth', 'adults']
+    """
     cells = census.groupby(["year", "adult"]).survived.agg(["size", "mean"]).unstack()
     cells = cells.reindex(range(21), columns=pd.MultiIndex.from_product([["size", "mean"], [0, 1]]))
     sizes = cells["size"].fillna(0)
@@ -227,6 +304,15 @@ def growth_errors(yearly: pd.DataFrame) -> pd.DataFrame:
 
     Each gains a ``bias``, the log ratio of estimate to truth, and its size, the ``error``. Growth
     has no estimate once every forecast population has died out, and that error is infinite.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies.integrated import passerine
+    >>> yearly = {"quantity": "growth", "year": [10, 11], "estimate": 1.1, "true": 1.0}
+    >>> passerine.growth_errors(pd.DataFrame(yearly)).round(3)
+      quantity  year  estimate  true   bias  error
+    1   growth    11       1.1   1.0  0.095  0.095
     """
     late = yearly[(yearly.quantity == "growth") & (yearly.year > FITTED_YEARS) & (yearly.true > 0)]
     with np.errstate(divide="ignore"):
@@ -247,6 +333,15 @@ class Results(NamedTuple):
         Each parameter's posterior ``mean`` and ``sd``, beside its ``true`` value.
     yearly : DataFrame
         The results of `forecast` with 20% of filiations, beside the ``true`` rates.
+
+    Examples
+    --------
+    With the ``results`` of the example in `simulation_study`, the bias of each estimate:
+
+    .. code-block:: python
+
+        table = results.parameters
+        (table["mean"] - table.true).groupby([table.scenario, table.model, table.parameter]).mean()
     """
 
     populations: pd.DataFrame
@@ -323,6 +418,15 @@ def simulation_study(
     with counts drawn from its own likelihood and not from the population. With `chance`, the model
     ``"chance"`` is C3 with demographic chance. No replicate is dropped: a fit that fails has its
     error in `Results.fits`. `options` go to `run`.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies.integrated import passerine
+
+        results = passerine.simulation_study(replicates=2, seed=1, models=["ind", "C3"])
+        passerine.growth_errors(results.yearly).groupby(["scenario", "model"]).error.median()
     """
     tables: list[list[pd.DataFrame]] = [[], [], [], []]
     labels = [one_of(x, [*MODELS, "control", "chance"], "A model") for x in as_list(models)]

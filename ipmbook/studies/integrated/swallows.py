@@ -48,7 +48,15 @@ Terms = Mapping[str, Sequence[str]]
 
 
 def life_cycle(rates: Mapping[str, Any]) -> ipm.IPM:
-    """Breeding females, counted before they lay. Immigrants have the residents' laying dates."""
+    """Breeding females, counted before they lay. Immigrants have the residents' laying dates.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import swallows
+    >>> model = swallows.life_cycle(swallows.TRUTH)
+    >>> round(ipm.growth_rate(model.at(rain=0, rain_next=0)), 2)
+    1.01
+    """
     survival, second, inheritance = (rates[name] for name in ["survival", "second", "inheritance"])
     young, second = survival.at(age=0).per_offspring(), second.per_offspring()
     recruits = 0.5 * rates["clutches"] * rates["brood_size"] * young
@@ -65,6 +73,14 @@ def unstructured(rates: Mapping[str, Any]) -> ipm.IPM:
     """Juveniles and adults after breeding, so that each fledgling has a fate of her own.
 
     Fecundity is the rate ``fledglings``, or else ``clutches`` times ``brood_size``.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import swallows
+    >>> survival = ipm.Rate("survival", "I(age > 0)", "bernoulli", coef=[-3.0, 2.8])
+    >>> model = swallows.unstructured({"survival": survival, "fledglings": 7, "immigration": 0.4})
+    >>> round(ipm.growth_rate(model), 2)
+    1.02
     """
     young, old = rates["survival"].at(age=0), rates["survival"].at(age=1)
     brood = (
@@ -83,6 +99,16 @@ def by_pair(broods: pd.DataFrame) -> pd.DataFrame:
     """A row for each pair in `datasets.swallow_broods`, with an even share of the fledglings.
 
     A Poisson rate depends only on their total, so how it is shared out changes no estimate.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies.integrated import swallows
+    >>> swallows.by_pair(pd.DataFrame({"year": [1997], "pairs": [3], "fledglings": [20]}))
+       year  fledglings
+    0  1997           7
+    1  1997           7
+    2  1997           6
     """
     rows = broods.loc[broods.index.repeat(broods.pairs)]
     rank = rows.groupby(level=0).cumcount()
@@ -103,6 +129,13 @@ class Study(NamedTuple):
         The breeders of four sites, with their laying dates.
     environment, pairs : DataFrame
         The rain at each site, and the true number of pairs at those four, up to 2015.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import swallows
+    >>> study = swallows.simulate(seed=1)
+    >>> list(study.records), list(study.counts.columns)
+    (['clutches', 'brood_size', 'second', 'laying', 'inheritance'], ['site', 'year', 'z'])
     """
 
     records: dict[str, pd.DataFrame]
@@ -138,7 +171,15 @@ def _year(birds: pd.DataFrame, named: int, rng: np.random.Generator) -> tuple[pd
 
 
 def simulate(seed: int | np.random.Generator | None = None) -> Study:
-    """Follow 31 pairs at each site and all that come after them. Every nestling is ringed."""
+    """Follow 31 pairs at each site and all that come after them. Every nestling is ringed.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import swallows
+    >>> study = swallows.simulate(seed=1)
+    >>> study.pairs.loc[1997].to_dict()
+    {'A': 31, 'B': 31, 'C': 31, 'D': 31}
+    """
     rng, years = np.random.default_rng(seed), range(FIRST, END + 1)
     rain = (
         rng.standard_normal((len(years) + 1, 1)) + rng.standard_normal((len(years) + 1, 12))
@@ -184,7 +225,14 @@ def simulate(seed: int | np.random.Generator | None = None) -> Study:
 
 
 def candidates(model: str) -> dict[str, list[str]]:
-    """The terms that selection starts from: laying date, rain, and their interaction."""
+    """The terms that selection starts from: laying date, rain, and their interaction.
+
+    Examples
+    --------
+    >>> from ipmbook.studies.integrated import swallows
+    >>> swallows.candidates("C3")["survival"]
+    ['z', 'rain', 'z:rain']
+    """
     if one_of(model, ["pop", "ind", "C3"], "model") == "pop":
         return {"survival": ["rain"], "clutches": ["rain_next"], "brood_size": ["rain_next"]}
     now, following = (["z", rain, f"z:{rain}"] for rain in ["rain", "rain_next"])
@@ -201,6 +249,16 @@ def fit(model: str, study: Study, terms: Terms, **options: Any) -> ipm.Posterior
     """Fit ``"pop"``, ``"ind"`` or ``"C3"`` with these `terms`. `options` go to `fit_joint`.
 
     As in the paper, only ``"pop"`` has demographic chance, unless ``demographic=`` is given.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies.integrated import swallows
+
+        study = swallows.simulate(seed=1)
+        posterior = swallows.fit("ind", study, swallows.candidates("ind"), method="laplace", seed=1)
+        posterior.summary().loc["survival.z"]
     """
     chance = options.pop("demographic", one_of(model, ["pop", "ind", "C3"], "model") == "pop")
     right = {name: " + ".join(["1", *own]) for name, own in terms.items()}
@@ -243,6 +301,16 @@ def select(fitting: Callable[[Terms], ipm.Posterior], terms: Terms) -> tuple[ipm
     """Drop interactions whose 95% interval holds zero and refit; then main effects likewise.
 
     A main effect stays while it is part of an interaction. Gives the last fit, and its terms.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from functools import partial
+        from ipmbook.studies.integrated import swallows
+
+        fitting = partial(swallows.fit, "ind", swallows.simulate(seed=1), method="laplace", seed=1)
+        posterior, terms = swallows.select(fitting, swallows.candidates("ind"))
     """
     posterior = fitting(terms)
     for order in [2, 1]:

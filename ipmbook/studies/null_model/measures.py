@@ -43,6 +43,14 @@ def life_histories(
     """A row of `metrics` for each model, with Keyfitz's entropy in the thesis's form.
 
     ``undefined`` gives the reason for any gap.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> plants = [ipm.MatrixModel([[0, 0], [0.5, s]], [[0, 1], [0, 0]]) for s in (0.5, 0.8)]
+    >>> lives = null_model.life_histories(plants, ["net_reproductive_rate"])
+    >>> lives.net_reproductive_rate.round(2).tolist()
+    [1.0, 2.5]
     """
     rows = []
     with warnings.catch_warnings(action="ignore", category=UndefinedWarning):
@@ -60,6 +68,14 @@ def responses(plant: ipm.MatrixModel, birth_sd: float, classes: int | None = Non
 
     Amplification starts from mature plants of size N(1, 0.2), and attenuation from immature ones at
     the size of newborns. The result's ``attrs["undefined"]`` gives the reason for any gap.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> p = dict.fromkeys(null_model.PRIORS, 0.5) | {"growth_sd": 0.1, "birth_sd": 0.1}
+    >>> found = null_model.responses(null_model.matrix(p), p["birth_sd"])
+    >>> found[["generation_time", "max_amplification"]].round(1).to_dict()
+    {'generation_time': 3.7, 'max_amplification': 1.4}
     """
     stage, z = (plant.states.get_level_values(level).to_numpy() for level in ["stage", "z"])
     mature = (stage == "mature") * np.exp(-0.5 * ((z - 1) / 0.2) ** 2)
@@ -83,6 +99,16 @@ def transformed(table: pd.DataFrame, logs: Mapping[str, bool] | None = None) -> 
     """The columns of `logs`, some as logarithms; by default the transient indices.
 
     What is infinite, or has no logarithm, becomes missing.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"recruitment": [10, 0], "progression": [0.2, 0.4]})
+    >>> null_model.transformed(lives, {"recruitment": True, "progression": False}).round(2)
+       recruitment  progression
+    0          2.3          0.2
+    1          NaN          0.4
     """
     logs = logs or dict.fromkeys(_AMPLIFYING, True) | dict.fromkeys(_ATTENUATING, False)
     columns = {x: np.log(table[x].where(table[x] > 0)) if logs[x] else table[x] for x in logs}
@@ -93,6 +119,15 @@ def compadre_subset(database: ipm.MatrixDatabase) -> tuple[ipm.MatrixDatabase, p
     """One mean matrix for each species that is like the plant, and the counts after each filter.
 
     Where a species was studied with several sets of stages, the set with most matrices is used.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> subset, counts = null_model.compadre_subset(ipm.datasets.compadre(source="synthetic"))
+    >>> list(counts.columns), counts.index[-1]
+    (['matrices', 'species'], 'one mean for each species')
+    >>> subset.metadata.SpeciesAccepted.is_unique
+    True
     """
     filters = {
         "herbaceous perennials": lambda t: t.OrganismType == "Herbaceous perennial",

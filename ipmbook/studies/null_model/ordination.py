@@ -26,6 +26,14 @@ def impute(table: pd.DataFrame, components: int = 2) -> pd.DataFrame:
 
     The gaps are replaced again and again by their fit on a few components. Each of those is shrunk
     by the variance left over, so that the filled values do not strengthen them.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = {"lifespan": [2, 4, 6, 8, 10], "maturity": [1, 2, 3, None, 5]}
+    >>> null_model.impute(pd.DataFrame(lives), components=1).maturity.round(1).tolist()
+    [1.0, 2.0, 3.0, 4.0, 5.0]
     """
     x = _numbers(table)
     if not (gaps := np.isnan(x)).any():
@@ -46,7 +54,17 @@ def impute(table: pd.DataFrame, components: int = 2) -> pd.DataFrame:
 
 
 class PCA(NamedTuple):
-    """``loadings`` and ``scores`` by component, and the share of variance ``explained`` by each."""
+    """``loadings`` and ``scores`` by component, and the share of variance ``explained`` by each.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"lifespan": [2, 4, 5, 9, 12], "seeds": [9, 8, 4, 5, 1]})
+    >>> axes = null_model.pca(lives)
+    >>> axes.explained.round(2).to_dict(), axes.scores.shape
+    ({'PC1': 0.94, 'PC2': 0.06}, (5, 2))
+    """
 
     loadings: pd.DataFrame
     scores: pd.DataFrame
@@ -63,6 +81,16 @@ def pca(table: pd.DataFrame, negative: Sequence[str] = (), like: PCA | None = No
 
     A component's sign is arbitrary. `negative` names the column that is to load negatively on each
     of the first few; or `like` gives components to point the same way as.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"lifespan": [2, 4, 5, 9, 12], "seeds": [9, 8, 4, 5, 1]})
+    >>> null_model.pca(lives, negative=["seeds", "seeds"]).loadings.round(2)
+               PC1   PC2
+    lifespan  0.71 -0.71
+    seeds    -0.71 -0.71
     """
     from sklearn.decomposition import PCA as Decomposition
 
@@ -80,7 +108,17 @@ def pca(table: pd.DataFrame, negative: Sequence[str] = (), like: PCA | None = No
 
 
 def bootstrap(table: pd.DataFrame, like: PCA, samples: int = 1000, seed: Seed = None) -> list[PCA]:
-    """`pca` of rows drawn with replacement, with signs aligned to `like`."""
+    """`pca` of rows drawn with replacement, with signs aligned to `like`.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame(np.random.default_rng(1).normal(size=(50, 3)))
+    >>> again = null_model.bootstrap(lives, like=null_model.pca(lives), samples=20, seed=1)
+    >>> pd.DataFrame([each.explained for each in again]).shape
+    (20, 3)
+    """
     picks = np.random.default_rng(seed).integers(
         len(table), size=(whole(samples, "samples", 1), len(table))
     )
@@ -92,6 +130,17 @@ def likeness(first: PCA, second: PCA, components: int = 2) -> float:
 
     It is the mean squared cosine of the angles between them: 1 for the same space, and on average
     `components` over the number of columns for two at random.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"lifespan": [2, 4, 5, 9, 12], "seeds": [9, 8, 4, 5, 1]})
+    >>> trade_off, none = null_model.pca(lives), null_model.pca(lives.assign(seeds=[1, 5, 4, 8, 9]))
+    >>> round(null_model.likeness(trade_off, trade_off, components=1), 3)
+    1.0
+    >>> round(null_model.likeness(trade_off, none, components=1), 3)
+    0.0
     """
     a, b = (each.loadings.iloc[:, :components] for each in (first, second))
     return float(((a.T @ b) ** 2).to_numpy().sum() / components)
@@ -108,6 +157,19 @@ class PLS(NamedTuple):
         Of the predictors and then the responses, with each latent variable.
     predictions : dict of DataFrame
         Of each row's responses, by a fit to the other folds.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"lifespan": [2, 4, 5, 9, 12], "seeds": [9, 8, 4, 5, 1]})
+    >>> result = null_model.pls(lives[["lifespan"]], lives[["seeds"]], folds=5, seed=1)
+    >>> result.correlations.round(2)
+                 1
+    lifespan -1.00
+    seeds     0.88
+    >>> result.predictions[1].seeds.round(1).tolist()
+    [8.0, 6.7, 7.1, 3.0, 2.5]
     """
 
     explained: pd.DataFrame
@@ -129,6 +191,17 @@ def pls(
     Each latent variable is signed so that the first response loads positively on it. Without
     `scale_responses` the responses keep their own units, as in R's ``plsr(scale = TRUE)``, and so
     do their loadings.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from ipmbook.studies import null_model
+    >>> lives = pd.DataFrame({"lifespan": [2, 4, 5, 9, 12], "seeds": [9, 8, 4, 5, 1]})
+    >>> inertia = pd.DataFrame({"inertia": [3.0, 2.8, 1.9, 1.7, 1.1]})
+    >>> null_model.pls(lives, inertia, folds=5, seed=1).explained.round(2)
+                   1     2
+    predictors  0.94  1.00
+    inertia     0.97  0.98
     """
     from sklearn.cross_decomposition import PLSRegression
     from sklearn.model_selection import KFold, cross_val_predict

@@ -40,6 +40,13 @@ def mesh(p: Parameters, bins: int = 100, reach: float = 3.0) -> ipm.Trait:
     There are more wherever a bin would be wider than 1.5 sds of growth. One bin is centred on 0,
     where the narrowest distributions of newborns put nearly everyone. Seeds rise exponentially
     with size, so the upper limit is part of the model, and not only of the mesh.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> z = null_model.mesh({"growth_sd": 0.1, "birth_sd": 0.1})
+    >>> round(z.lower, 2), round(z.upper, 2), z.bins
+    (-0.29, 1.6, 100)
     """
     return ipm.Trait("z", *_meshes(p, bins, reach))
 
@@ -83,12 +90,28 @@ def _plant() -> ipm.IPM:
 
 
 def life_cycle(p: Parameters, bins: int = 100, *, reach: float = 3.0) -> ipm.IPM:
-    """The plant on its `mesh`. A newborn is mature with a chance that depends on her own size."""
+    """The plant on its `mesh`. A newborn is mature with a chance that depends on her own size.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> p = dict.fromkeys(null_model.PRIORS, 0.5) | {"growth_sd": 0.1, "birth_sd": 0.1}
+    >>> round(ipm.growth_rate(null_model.life_cycle(p)), 3)
+    1.03
+    """
     return _plant().replace({key: p[key] for key in PRIORS}).remesh(mesh(p, bins, reach))
 
 
 def matrix(p: Parameters, bins: int = 100, reach: float = 3.0) -> ipm.MatrixModel:
-    """The thesis's mega-matrix. It warns of no eviction, since its limits are part of the model."""
+    """The thesis's mega-matrix. It warns of no eviction, since its limits are part of the model.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> p = dict.fromkeys(null_model.PRIORS, 0.5) | {"growth_sd": 0.1, "birth_sd": 0.1}
+    >>> null_model.matrix(p, bins=50).K.shape  # 50 sizes in each of two stages
+    (100, 100)
+    """
     kernels = kernels_of(plant := life_cycle(p, bins, reach=reach))
     return ipm.MatrixModel(kernels.P.matrix, kernels.F.matrix, plant.states)
 
@@ -99,7 +122,15 @@ def _equation() -> EulerLotka:
 
 
 def log_growth(p: Parameters, bins: int = 100, reach: float = 3.0) -> float:
-    """The log growth rate of `life_cycle`, to about 1e-8."""
+    """The log growth rate of `life_cycle`, to about 1e-8.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> p = dict.fromkeys(null_model.PRIORS, 0.5) | {"growth_sd": 0.1, "birth_sd": 0.1}
+    >>> round(null_model.log_growth(p), 3)
+    0.029
+    """
     mesh(p, bins, reach)  # It checks its arguments.
     return float(log_growths({key: np.array([p[key]], float) for key in PRIORS}, bins, reach)[0])
 

@@ -89,7 +89,15 @@ def _check_target(mean: float, sd: float) -> None:
 def prior_sample(
     draws: int, seed: Seed = None, *, model: Subject = log_growth, priors: Priors = PRIORS
 ) -> pd.DataFrame:
-    """Parameters from the priors alone, with their ``log_lambda``. See `metropolis` for `model`."""
+    """Parameters from the priors alone, with their ``log_lambda``. See `metropolis` for `model`.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> prior = null_model.prior_sample(10, seed=1)
+    >>> prior.shape, list(prior.columns[-3:])
+    ((10, 13), ['birth_sd', 'establishment', 'log_lambda'])
+    """
     space = _Space(model, priors)
     x = space.draw(whole(draws, "draws", 1), np.random.default_rng(seed))
     with threadpool_limits(1):  # Threads only slow such small matrices.
@@ -101,7 +109,16 @@ def prior_sample(
 def accept(
     sample: pd.DataFrame, mean: float = 0.0, sd: float = 0.1, seed: Seed = None
 ) -> pd.DataFrame:
-    """The rows of a `prior_sample` that pass rejection sampling: exact draws from the target."""
+    """The rows of a `prior_sample` that pass rejection sampling: exact draws from the target.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import null_model
+    >>> prior = null_model.prior_sample(100, seed=1)
+    >>> steady = null_model.accept(prior, mean=0, sd=0.1, seed=1)
+    >>> len(steady) < len(prior), bool(steady.log_lambda.abs().max() < 0.5)
+    (True, True)
+    """
     _check_target(mean, sd)
     chance = np.exp(-0.5 * ((sample.log_lambda - mean) / sd) ** 2)
     # A stream of its own: the seed that drew the sample would give its first parameter again.
@@ -117,7 +134,19 @@ def rejection(
     model: Subject = log_growth,
     priors: Priors = PRIORS,
 ) -> pd.DataFrame:
-    """Exact, independent draws. ``attrs["acceptance"]`` is the share of prior draws that passed."""
+    """Exact, independent draws. ``attrs["acceptance"]`` is the share of prior draws that passed.
+
+    Examples
+    --------
+    With a model of your own, give the priors of its parameters.
+
+    >>> from ipmbook.studies import null_model
+    >>> model = ipm.IPM(None, P=0.5, F=ipm.Rate("litter", "b", parameters={"b": 1.0}))
+    >>> priors = {"litter.b": (0, 1)}
+    >>> drawn = null_model.rejection(100, sd=0.05, seed=1, model=model, priors=priors)
+    >>> drawn.mean().round(1).abs().to_dict()
+    {'litter.b': 0.5, 'log_lambda': 0.0}
+    """
     rng, draws = np.random.default_rng(seed), whole(draws, "draws", 1)
     passed: list[pd.DataFrame] = []
     batch = min(draws + 20, 500)
@@ -197,6 +226,15 @@ def metropolis(
     DataFrame
         The parameters and ``log_lambda``. ``attrs`` has the ``acceptance`` rate, and the
         ``effective_size`` of all the steps for each column. One below 100 gives a warning.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import null_model
+
+        plants = null_model.metropolis(1000, mean=0, sd=0.1, seed=1)
+        plants.log_lambda.std(), plants.attrs["acceptance"]
     """
     _check_target(mean, sd)
     space, rng = _Space(model, priors), np.random.default_rng(seed)

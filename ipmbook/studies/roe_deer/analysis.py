@@ -39,6 +39,16 @@ def fit(model: int, tables: Tables) -> dict[str, Any]:
     """The rates of one of `MODELS`, for `life_cycle`. All have year effects.
 
     If the oldest females are too few to fit, they join the class below, with a warning.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        tables = roe_deer.field_study(roe_deer.calibrate(), seed=1)
+        rates = roe_deer.fit(5, tables)
+        roe_deer.table_row(roe_deer.life_cycle(rates))
     """
     classes, has_mass, has_id = MODELS[one_of(model, MODELS, "model")]
     rates: dict[str, Any] = {} if classes > 1 else {"adult": 1}
@@ -71,7 +81,17 @@ def _ratio_test(small: ipm.Fitted, large: ipm.Fitted) -> pd.Series:
 
 
 def growth_test(tables: Tables) -> pd.Series:
-    """The likelihood-ratio test of a slope on mass for each age class, in growth."""
+    """The likelihood-ratio test of a slope on mass for each age class, in growth.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        tables = roe_deer.field_study(roe_deer.calibrate(), seed=1)
+        roe_deer.growth_test(tables)[["chi2", "df", "p"]]
+    """
     forms = (f"z {sign} ({_CLASSES}) + (1 | year)" for sign in "+*")
     return _ratio_test(
         *(_fit("growth", terms, tables, sd=_CLASSES, method="ML") for terms in forms)
@@ -83,6 +103,15 @@ def frailty_test(tables: Tables) -> pd.Series:
 
     As in the paper, ``p`` is from a chi-squared with 1 df. A variance cannot be negative, so that
     is cautious: about twice the true value.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        tables = roe_deer.field_study(roe_deer.calibrate(), seed=1)
+        roe_deer.frailty_test(tables)[["p", "sd"]]
     """
     small, large = (
         _fit("survival", f"z + {_CLASSES}{more}", tables) for more in ["", " + (1 | id)"]
@@ -91,7 +120,17 @@ def frailty_test(tables: Tables) -> pd.Series:
 
 
 def variance_models(tables: Tables, rate: str = "growth") -> pd.Series:
-    """The marginal AIC, above the best, of four models for the spread of growth or inheritance."""
+    """The marginal AIC, above the best, of four models for the spread of growth or inheritance.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        tables = roe_deer.field_study(roe_deer.calibrate(), seed=1)
+        roe_deer.variance_models(tables, "growth").sort_values()  # The best has 0.
+    """
     is_growth = one_of(rate, ["growth", "inheritance"], "rate") == "growth"
     ages = _CLASSES if is_growth else OLD
     terms, aic = f"z + {ages if is_growth else 1} + (1 | year)", {}

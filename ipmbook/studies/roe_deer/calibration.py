@@ -131,7 +131,16 @@ def _effects() -> dict[str, tuple[str, str]]:
 
 
 def measures(model: ipm.IPM) -> pd.Series:
-    """What a model gives for each of `TARGETS`."""
+    """What a model gives for each of `TARGETS`.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        roe_deer.TARGETS.assign(calibrated=roe_deer.measures(roe_deer.calibrate()))
+    """
     return pd.Series(_typical(model) | {name: _fall(model, *x) for name, x in _effects().items()})
 
 
@@ -167,5 +176,14 @@ def calibrate(bins: int = 200) -> ipm.IPM:
 
     As the paper found, survival does not vary among years or individuals, nor growth among
     individuals. The search takes a few seconds, once.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        deer = roe_deer.calibrate()
+        ipm.growth_rate(deer)  # about 1.13
     """
     return _model(_calibrated(), bins)

@@ -46,6 +46,15 @@ def field_study(
     The outcome has the rate's name. Each female keeps her individual effects for life. Fawns are
     removed to hold the population near `females`. With ``samples=None`` every record is kept. If
     the females of a sample have too few records, more females are added.
+
+    Examples
+    --------
+    .. code-block:: python
+
+        from ipmbook.studies import roe_deer
+
+        tables = roe_deer.field_study(roe_deer.calibrate(), seed=1)
+        len(tables["survival"])  # 398, as in the paper
     """
     rng, rates = np.random.default_rng(seed), model.rates
     left = ipm.Rate("left", lambda N: np.minimum(1, (0.9 * females / N) ** 4))

@@ -19,6 +19,14 @@ def life_cycle(rates: Mapping[str, Any], bins: int = 200, **options: Any) -> ipm
     The rates are ``survival``, ``fertility``, ``twinning``, ``growth`` and ``inheritance``. Without
     the last two there is no mass. Yearlings do not breed, unless ``adult`` is given as 1. `options`
     go to `IPM`.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import roe_deer
+    >>> survival = ipm.Rate("survival", "I(age > 0)", "bernoulli", coef=[0.5, 1.5])
+    >>> model = roe_deer.life_cycle({"survival": survival, "fertility": 0.7, "twinning": 0.5})
+    >>> len(model.states), round(ipm.growth_rate(model), 2)
+    (12, 1.16)
     """
     fawns = rates.get("adult", _ADULT) * rates["fertility"] * (1 + rates["twinning"])
     return ipm.IPM(
@@ -31,7 +39,21 @@ def life_cycle(rates: Mapping[str, Any], bins: int = 200, **options: Any) -> ipm
 
 
 def table_row(model: ipm.IPM) -> pd.Series:
-    """The columns of Table 1. Its generation time is ln R0 / ln lambda."""
+    """The columns of Table 1. Its generation time is ln R0 / ln lambda.
+
+    Examples
+    --------
+    >>> from ipmbook.studies import roe_deer
+    >>> model = roe_deer.life_cycle({"survival": 0.8, "fertility": 0.7, "twinning": 0.5})
+    >>> roe_deer.table_row(model).round(2)
+    log10_lambda       0.07
+    R0                 2.10
+    generation_time    4.95
+    survival           0.80
+    recruitment        0.36
+    life_expectancy    5.00
+    dtype: float64
+    """
     life, means = ipm.life_history(model), ipm.stable_means(model)
     return pd.Series(
         {
