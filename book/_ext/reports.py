@@ -59,7 +59,8 @@ def _ours(claim: dict) -> str:
     return "{:.{n}f} ({:.{n}f}, {:.{n}f})".format(claim["ours"], lower, upper, n=digits)
 
 
-def _section(page: dict) -> str:
+def _section(page: dict, readings: list[dict]) -> str:
+    """`readings` are the same figures by other choices, which the tally leaves out."""
     claims = page["claims"]
     counts = Counter(sorted((x["verdict"] for x in claims), key=VERDICTS.index))
     rows = [
@@ -71,7 +72,11 @@ def _section(page: dict) -> str:
         for x in claims
     ]
     kinds = "; ".join(dict.fromkeys(x["uncertainty"] for x in claims if x["limits"]))
-    table = _table(["In the paper", "Quantity", "Published", "Ours", "Data", "Verdict"], rows)
+    head = ["In the paper", "Quantity", "Published", "Ours", "Data", "Verdict"]
+    if others := {x["quantity"]: f"{_ours(x)}, {x['verdict']}" for x in readings}:
+        head.append("Its own reading†")
+        rows = [[*row, others[x["quantity"]]] for row, x in zip(rows, claims, strict=True)]
+    table = _table(head, rows)
     return (
         f"From {{doc}}`/{page['page']}`: {', '.join(f'{x}, {n}' for x, n in counts.items())}.\n\n"
         f":::{{admonition}} The figures\n:class: dropdown figures\n\n"
@@ -90,7 +95,9 @@ class Claims(Filled):
 
     def markdown(self, pages: list[dict]) -> str:
         own = Path(self.env.docname).name
-        return "\n".join(_section(x) for x in pages if x["claims"] and x["audit"] == own)
+        pages = [page for page in pages if page["audit"] == own]
+        readings = [x for page in pages for x in page["readings"]]
+        return "\n".join(_section(page, readings) for page in pages if page["claims"])
 
 
 class Tally(Filled):

@@ -92,7 +92,7 @@ def _cut_short(notebook: nbformat.NotebookNode) -> dict:
     for cell in notebook.cells:
         if any(output.output_type == "error" for output in cell.get("outputs", [])):
             cell.outputs = [nbformat.v4.new_output("display_data", {"text/html": NOT_RUN})]
-    found = {"quotes": [], "claims": [], "audit": "", "errors": []}
+    found = {"quotes": [], "claims": [], "readings": [], "audit": "", "errors": []}
     return found | {"has_data": True, "is_cut_short": True}
 
 

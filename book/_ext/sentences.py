@@ -54,21 +54,22 @@ def fault(text: str, words: str, *found: Any) -> str:
 
 def check(page: Path, variables: dict[str, Any]) -> dict[str, Any]:
     """What the page's checks quote and claim, the `audit` that they report to, and any errors."""
-    path, quotes, claims, errors = checks_of(page), [], [], []
+    path, quotes, errors = checks_of(page), [], []
+    listed: dict[str, list] = {"claims": [], "readings": []}
 
     def says(words: str, *found: Any, on: str = page.stem) -> None:
         plain = [bool(x) if isinstance(x, bool | np.bool_) else float(x) for x in found]
         quotes.append([on, words, *plain])
 
-    own = variables | {"says": says, "claims": [], "audit": page.stem}
+    own = variables | listed | {"says": says, "audit": page.stem}
     try:
         if path.exists():
             with contextlib.redirect_stdout(io.StringIO()):
                 exec(compile(path.read_text(encoding="utf-8"), path, "exec"), own)
-        claims = [vars(each) | {"verdict": each.verdict} for each in own["claims"]]
+        listed = {key: [vars(x) | {"verdict": x.verdict} for x in own[key]] for key in listed}
     except Exception:  # The page's own results, which may have taken hours, are still kept.
         errors.append(f"Its checks stopped:\n{traceback.format_exc(-3)}")
-    return {"quotes": quotes, "claims": claims, "audit": own["audit"], "errors": errors}
+    return listed | {"quotes": quotes, "audit": own["audit"], "errors": errors}
 
 
 def faults(found: Mapping[str, Any], pages: Mapping[str, Path]) -> list[str]:

@@ -3,7 +3,12 @@ says("The area under the survival curve is exactly {},", areas.survival)
 says("That under breeding is far smaller", areas.breeding < 0.2)
 says("Growth looks the most important of all", areas.idxmax() == "growth")
 says("within two standard errors", abs(last.mean() - expected.iloc[-1]) < 2 * last.sem())
-says("the same to four decimals", abs(log_rates.diff().iloc[1]) < 1e-5)
+says(
+    "Here a more flexible form wins", ipm.fit_transition("z_next ~ s(z)", ewes).aic < growth.aic - 4
+)
+says("moves by less than 0.02", abs(np.log(ipm.growth_rate(curved) / rate)) < 0.02)
+says("Now almost no lamb reaches 20", share < 0.002)
+says("survival matters far more than breeding", areas.survival > 4 * areas.breeding)
 says("nearly all of them as failures", ewes[ewes.survived == 0].reproduced.mean() < 0.1)
 if source == "real":
     says("The real flock would grow by {}% a year", 100 * (rate - 1))
@@ -12,4 +17,6 @@ if source == "real":
         lives.life_expectancy,
         100 * lives.maturity_probability,
     )
-    says("of the real flock is {} in place of {}.", log_rates.iloc[2], log_rates.iloc[0])
+    says("from {} to {}: half as much growth again", *log_rates)
+    says("the standard error is {}, nearly half", np.sqrt(variance))
+says("The growth rate falls too", ipm.growth_rate(aged) < rate)

@@ -1,30 +1,28 @@
 from ipmbook.studies.claims import Claim, quantiles
 
-below = pd.DataFrame({k: x.lt(true_pairs).mean() for k, x in totals.items()})
-says("find only {} daughters", len(study.records["inheritance"]))
-says("It finds none in these four", not any(fit.problems for fit in fits.values()))
-says("C3 is too high in every year from 2008", (below.C3.loc[2008:] < 0.025).all())
-says("The four sites were lucky", true_pairs[2003] > 1.1 * expected)
-says("about {} standard errors too high", too_high["C3"])
-says("its error is wider, and holds the truth", abs(too_high["chance"]) < 1.96)
+audit = "audit-integrated"
+says("Most birds that come back are caught the very next year", np.trace(m) > 0.6 * m[:, :-1].sum())
+says("No `p` is near 0", checked.p.min() > 0.02)
+says("together fall far short of 1", closed.mean() < 0.7)
+says("It is under two years", halving.iloc[1] < 2)
+says("explains more than a fifth of it", explained.max() < 0.2)
 says(
-    "The forecast also allows for luck to come",
-    below[["pop", "chance"]].loc[2004:].stack().between(0.025, 0.975).all(),
+    "almost all inside its band", predicted.dropna().eval("lower <= observed <= upper").mean() > 0.9
 )
 if source == "real":
-    says("immigrants make up more than half", immigrants.mean() > 0.5)
-    says("{} at the real sites, and {} in", returned.mean(), expit(-3.62 + 0.41) * expit(-1.35))
+    share = (terms.immigrants / terms.sum(axis=1)).mean()
+    says("still shrinking, but there they make up more than half", terms.sum(axis=1).mean() < 1, share > 0.5)
+    says("Immigrants are over half of the breeders", share > 0.5, on=audit)
 
 printed = {
     "first-year survival": (young, expit(-3.62 + 0.41)),
     "first-year survival times recapture": (
-        returned,
+        young * expit(d["recapture.Intercept"]),
         expit(-3.62 + 0.41) * expit(-1.35),
     ),
-    "adult survival": (old, expit(-3.62 + 2.99 + 0.41)),
+    "adult survival": (terms.survivors, expit(-3.62 + 2.99 + 0.41)),
     "fledglings per pair": (brood, np.exp(0.36) * 4.04),
 }
-why = "We have nine of the paper's twelve sites, and females only." if source == "real" else ""
 claims = [
     Claim(
         "From Table S2",
@@ -34,7 +32,6 @@ claims = [
         quantiles(x),
         "95% of the posterior",
         str(source),
-        why,
     )
     for name, (x, figure) in printed.items()
 ]

@@ -1,62 +1,72 @@
-from ipmbook.studies.claims import Claim, quantiles
+from ipmbook.studies.claims import Claim, around, quantiles
 
-between, within = np.ptp(ours.mean()), ours.I1.quantile(0.975) - ours.I1.quantile(0.025)
+audit = "audit-non-independent"
+between, within = np.ptp(growth.mean()), np.ptp(quantiles(growth.I1))
 says("span much less than the width of I1's own interval", between < 0.7 * within)
-says("the posterior wider", ours[["I2", "D2b"]].std().mean() > ours.I1.std())
+is_wider = set(growth.std().nlargest(2).index) == {"I2", "D2b"}
+says("I2 and D2b, are the least sure", is_wider)
+plain, with_years = slopes.itertuples()
+says(
+    "more than doubles. Its interval then holds zero",
+    with_years.se > 2 * plain.se,
+    abs(with_years.slope) < 1.96 * with_years.se,
+)
+cost, copula, nao, rho, psi = (ties[x] for x in ties)
 if source == "real":
-    is_inside = ours.mean()[printed.index].between(printed.lower, printed.upper)
-    says("lies inside Table 3's interval", is_inside.all())
-    says("all {} mean elasticities lie inside", both.ours.between(both.lower, both.upper).sum())
+    says(
+        "it is strongly negative, and much further",
+        psi.mean() < -0.5,
+        psi.mean() < np.corrcoef(effects)[0, 1] - 0.2,
+    )
+    is_negative = min((cost < 0).mean(), (psi < 0).mean()) > 0.96
+    says("lambs that breed grow less, and ewes that breed well", is_negative)
+    says("toward a positive", (rho > 0).mean() > 0.85)
+    says("The NAO's slope looks clear too", quantiles(nao)[1] < 0)
+    says("about as far as all eight models span", 0.5 < (0.0465 - 0.0308) / between < 2.5)
     is_close = ranking.delta <= 2 * ranking.delta_se
-    says("D2b and I2, are within two standard errors", is_close[["D3", "D2b", "I2"]].all())
+    says("year effects are within two standard errors", is_close[["D3", "D2b", "I2"]].all())
     says("I1 is clearly behind", not is_close["I1"])
-    says("the difference is {}, which is about as much", once - twice, once - twice > 0.6 * between)
-    says("our D1b is within 0.003 of I1", abs(copula_gap) < 0.003)
-    own, before, later, with_years = slopes.slope / slopes.se
-    says("the winter before gives the opposite sign", own < -2, before > 2)
-    says("the one a year later no slope at all", abs(later) < 1)
-    says("the slope's interval holds zero", abs(with_years) < 1.96)
-
-
-def claim(where, quantity, figure, values, why=""):
-    return Claim(
-        where,
-        quantity,
-        figure,
-        values.mean(),
-        quantiles(values),
-        "95% of the posterior",
-        str(source),
-        why if source == "real" else "",
+    says("Nearly all of each posterior is below zero", is_negative, on=audit)
+    says("Most of the posterior is above zero", (rho > 0).mean() > 0.85, on=audit)
+    says(
+        "The copula's interval holds zero, and the NAO's does not",
+        np.prod(quantiles(copula)) < 0,
+        quantiles(nao)[1] < 0,
+        on=audit,
     )
+    says("The eight means span less than", between < 0.7 * within, is_wider, on=audit)
+    to_breeding = pd.Series({name: x["breeding.z"].mean() for name, x in projected.items()})
+    says("Its elasticities to breeding are the largest", to_breeding.idxmax() == "D3", on=audit)
+    gap = np.log(ipm.growth_rate(life_cycle("D1b")) / ipm.growth_rate(life_cycle("I1")))
+    says("our D1b is within 0.003 of I1", abs(gap) < 0.003, on=audit)
 
-
-claims = [
-    claim(
-        "Table 3" if quantity == "log_lambda" else "Table 4",
-        f"{name}: " + ("log λ" if quantity == "log_lambda" else f"elasticity to {quantity}"),
-        "{:.4f} ({:g}, {:g})".format(*row),
-        projected[name][quantity],
-    )
-    for (quantity, name), row in paper.iterrows()
-]
-signs = {"negative": "< 0", "unclear": "= 0", "positive": "> 0"}
-reasons = {
-    "D2a": (
-        "The NAO's slope depends on which winter goes with a census; we "
-        "have not found why ours differs."
-    ),
-    "D2b": (
-        "With eleven years, the interval of the year effects' correlation depends on its prior."
-    ),
-}
-for name, (parameter, _, verdict) in ties.items():
+claims = []
+for row in ipm.datasets.published("fung").itertuples():
+    found, is_rate = projected[row.model][row.quantity], row.quantity == "log_lambda"
+    quantity = f"{row.model}: " + ("log λ" if is_rate else f"elasticity to {row.quantity}")
+    # The sheep are the paper's own, so two means should differ by Monte Carlo error alone.
+    error = (row.upper - row.lower) / 3.92 / 500**0.5
     claims.append(
-        claim(
+        Claim(
+            "Table 3" if is_rate else "Table 4",
+            quantity,
+            f"{row.mean:.4f}",
+            found.mean(),
+            around(found.mean(), found.sem()),
+            "Monte Carlo error, for a posterior mean",
+            str(source),
+            published_se=error,
+        )
+    )
+for (name, found), sign in zip(ties.items(), ["< 0", "= 0", "= 0", "> 0", "< 0"], strict=True):
+    claims.append(
+        Claim(
             "Text",
-            f"{name}: {parameter}",
-            signs[verdict],
-            posteriors[name].draws[parameter],
-            reasons.get(name, ""),
+            name,
+            sign,
+            found.mean(),
+            quantiles(found),
+            "95% of the posterior, for a tie",
+            str(source),
         )
     )

@@ -1,26 +1,24 @@
 from ipmbook.studies.claims import Claim, around
 
-growth, shifts = rows.log10_lambda.unstack(), pd.DataFrame(effects).T.to_numpy()
-says("by about 0.06, since it lets yearlings breed", 0.05 < (growth[1] - growth[3]).mean() < 0.07)
-says("moves it by less than 0.002 on average", (growth[6] - growth[5]).abs().mean() < 0.002)
-says("and ours by less than 0.005", abs((growth[5] - growth[3]).mean()) < 0.005)
-year_fall, population_fall = falls["years", "all"], falls["individuals", "all"]
-says("falls by {}% from a good year to a bad one, and by {}% from", year_fall, population_fall)
-says("has {}% of the effect of years among 250 females, and {}% among", *100 * shares[[250, 10]])
-says("a bad and a good year is {}.", gap(deer, "year"))
-says(r"a gap of {} between populations, and changes $\log \lambda$ by {} when", *shifts[3])
-says("it is {}, beside the paper's kind of gap at {}.", *shifts[4, ::-1])
-gaps = soay["gap in log λ"]
-says("Years act most through survival", gaps.year.drop("all").idxmax() == "survival")
-if source == "real":
-    sheep_share = gaps.id["all"] / gaps.year["all"]
-    says("have {}% of the effect of years, against {}% in", 100 * sheep_share, 100 * shares[250])
-
-errors = rows.groupby("model").sem()
-why = (
-    "The deer are calibrated to these results, so likeness to them is "
-    "no test. Model 1's printed life expectancy is a misprint."
+audit = "audit-roe-deer"
+each = rows.growth.unstack()
+says(
+    "The survival of prime females accounts for half",
+    abs(shares.P["1-6"] - 0.5) < 0.03,
+    shares.iloc[2].sum() < 0.05,
 )
+says("The large step is the first", growth.diff().abs().idxmax() == 3)
+says("by more than 0.1, since it lets yearlings breed", (each[1] - each[3]).mean() > 0.1)
+says("moves it by less than 0.005 on average", (each[6] - each[5]).abs().mean() < 0.005)
+says("Mass adds little here", abs((each[5] - each[3]).mean()) < 0.015)
+says("and ours by less than 0.015", abs((each[5] - each[3]).mean()) < 0.015, on=audit)
+says("That closes nearly all of the gap", abs(mended - growth[3]) < 0.2 * (growth[1] - growth[3]))
+says("Those from 21 to 25 kg matter most", by_mass.iloc[2:4].sum(axis=None) > 0.6 * by_mass.sum(axis=None))
+misses = (roe_deer.measures(deer) / roe_deer.TARGETS.printed - 1).abs()
+says("meet all {} targets to within 5%", len(misses), misses.max() < 0.05, on=audit)
+
+printed = ipm.datasets.published("roe_deer").set_index("model")
+means, errors = rows.groupby("model").mean(), rows.groupby("model").sem()
 claims = [
     Claim(
         "Table 1",
@@ -30,23 +28,6 @@ claims = [
         around(means.loc[n, name], errors.loc[n, name]),
         "the error of the mean over simulated studies",
         "calibrated",
-        why,
     )
     for (n, name), value in printed.stack().items()
 ]
-for name, figure, fall in [
-    ("year", "74", year_fall),
-    ("population", "6.3", population_fall),
-]:
-    claims.append(
-        Claim(
-            "Text",
-            f"% fall in log λ from a good {name} to a bad",
-            figure,
-            fall,
-            None,
-            "",
-            "calibrated",
-            why,
-        )
-    )

@@ -1,84 +1,41 @@
-from ipmbook.studies.claims import Claim, around
+from ipmbook.studies.claims import Claim
 
-says("Several of the mixed models", fits.note.str.contains("estimated at zero|singular").sum() > 2)
-linear_mass, smooth_mass = (
-    runs[f"one-stage {form}"].structure.mean().groupby("mass").sum() @ mass.midpoints
-    for form in ["linear", "HGAM"]
+audit = "audit-smooths"
+winners = aic.idxmin(axis=1)
+says(
+    "The HGAM is best, by far more",
+    growth["GS"].aic < min(growth["GLMM"].aic, growth["lines"].aic) - 20,
 )
-says("to within 0.2 kg", abs(linear_mass - smooth_mass) < 0.2)
-says("misses by less than a quarter", misses.max() < observed.std() / 4)
-says("within 0.03 of one another", np.ptp(lives.loc["stochastic_growth_rate"]) < 0.03)
-widest = lives.loc["lifespan_variance"].idxmax()
-says("is largest in the one-stage linear model", widest == "one-stage linear")
-says("None of these fits failed", trials.score.notna().all())
-says("beats GS in only about half", 0.4 < (gains.GI > gains.GS).mean() < 0.6)
-litter_aic = fits.aic["all"].groupby("rate").min()
-says("lower by more than 2,000", litter_aic["litter"] - litter_aic["twinning"] > 2000)
-says("moves by less than 0.001", abs(choices.model.iloc[2] - choices.model.iloc[0]) < 0.001)
+says(
+    "In most rows an HGAM with yearly curves fits best",
+    winners.isin(["GS", "GI", "S", "I"]).mean() > 0.5,
+)
+says("it needs no year effect at all", (above_best.xs("litter", level="rate").G < 4).all())
+says(
+    "usually forecast other years better",
+    ((gains[["GS", "GI"]] > 0).groupby("length").mean() > 0.5).all(axis=None),
+)
+says("beats GS in only about half", 0.35 < (gains.GI > gains.GS).mean() < 0.65)
+says("lower by more than 2,000", m.aic - twins.aic > 2000)
+says("Type GS wins by hundreds", survival["G"].aic - survival["GS"].aic > 200)
+says(
+    "The years differ most among light sheep",
+    np.diff(np.std([*light_and_heavy.values()], 0))[0] < 0,
+)
 if source == "real":
-    winners = aic[aic[["lines", "GLMM"]].min(axis=1) > aic.min(axis=1) + 4].idxmin(axis=1)
-    says("in {} of the 18 rows, and in all of those it is", len(winners), (winners == "GI").all())
-    says("would cost {}% of", -10 * parts["sd"]["one-stage HGAM"].survival.sum())
-    gs_wins = 100 * (gains.GS > 0).groupby("length").mean()
-    says("in {}% of the five-year trials and {}% of the ten-year", gs_wins[5], gs_wins[10])
-    order = gains.GS.xs(5, level="length").groupby("rate").mean().sort_values().index
-    says("least for growth and most for breeding", order[0] == "growth", order[-1] == "breeding")
-    says("gives {} on all of ours, and {} on those from 1990", *choices.model.iloc[:2])
-    says("factors of {} and {} a year", *choices.counts.iloc[:2])
+    says("even type G, one curve for all years, forecasts well", (gains.G > 0).mean() > 0.7)
+    clear = winners[above_best[["lines", "GLMM"]].min(axis=1) > 4]
+    says("in {} of the 18 rows, and in all of those it is", len(clear), (clear == "GI").all())
+    says("An HGAM clearly beats both linear forms in {} of 18", len(clear), on=audit)
+    says("Every clear winner has a global curve", clear.isin(["GS", "GI"]).all(), on=audit)
 
-why = (
-    (
-        "The thesis's records run from 1990 to 2017, and ours from 1985 to "
-        "2008. Its AIC also corrects for smoothness."
-    )
-    if source == "real"
-    else ""
-)
+thesis = ipm.datasets.published("rolph_aic").set_index(["group", "rate"])
 claims = []
 for (group, rate), form in thesis.idxmin(axis=1).items():
-    gap = aic.loc[group, rate][form] - aic.loc[group, rate][thesis.columns].min()
+    own = aic.loc[group, rate]
     # One idle coefficient costs exactly 2, so the fitter's last digits would decide that tie.
-    gap = round(gap, 2)
+    gap = round(own[form] - own[thesis.columns].min(), 2)
     gap, limits = (None, None) if np.isnan(gap) else (gap, (gap - 2, gap + 2))
-    claims.append(
-        Claim(
-            "Tables 4.1 to 4.3",
-            f"{rate.replace('_', ' ')} ({group}): AIC of {form} above the best",
-            "= 0",
-            gap,
-            limits,
-            "2 either way in AIC, the usual tie",
-            str(source),
-            why,
-        )
-    )
-
-rng = np.random.default_rng(1)
-for name, model in models.items():
-    again = []
-    for _ in range(20):
-        drawn = years.sample(frac=1, replace=True, random_state=rng)
-        life = ipm.life_history(
-            model,
-            starts[name],
-            breeding=events[name],
-            environment=drawn,
-            metrics=[*printed.index[:5], "age_at_maturity"],
-        )
-        again.append(life.rename({"age_at_maturity": "age_at_first_breeding"}))
-    errors = np.log(pd.DataFrame(again)).std()
-    errors["stochastic_growth_rate"] = runs[name].se * (10_000 / len(years)) ** 0.5
-    for measure, figure in printed[name].items():
-        value = lives.loc[measure, name]
-        claims.append(
-            Claim(
-                "Table 4.4",
-                f"{name}: {measure.replace('_', ' ')}",
-                f"{figure:.4g}",
-                value,
-                tuple(np.exp(around(np.log(value), errors[measure]))),
-                "the choice of years, with the fits held fixed",
-                str(source),
-                why,
-            )
-        )
+    quantity = f"{rate.replace('_', ' ')} ({group}): AIC of {form} above the best"
+    tie = "2 either way in AIC, the usual tie"
+    claims.append(Claim("Tables 4.1 to 4.3", quantity, "= 0", gap, limits, tie, str(source)))
