@@ -42,6 +42,8 @@ sphinx:
     napoleon_use_rtype: false
     nb_execution_show_tb: true
     nb_merge_streams: true
+    # It cannot link names in an example that ends in a traceback of several lines.
+    suppress_warnings: [myst.domains, codeautolink.match_block]
     redirects:  # Addresses that a released book had.
       book/api: reference/api.html
       book/architecture: reference/architecture.html

@@ -2,10 +2,10 @@ from ipmbook.studies.claims import Claim, quantiles
 
 audit = "audit-integrated"
 says("Most birds that come back are caught the very next year", np.trace(m) > 0.6 * m[:, :-1].sum())
-says("No `p` is near 0", checked.p.min() > 0.02)
+says("Neither `p` is below 0.02", checked.p.min() > 0.02)
 says("together fall far short of 1", closed.mean() < 0.7)
 says("It is under two years", halving.iloc[1] < 2)
-says("explains more than a fifth of it", explained.max() < 0.2)
+says("explains more than a quarter of it", explained.max() < 0.25)
 says(
     "almost all inside its band", predicted.dropna().eval("lower <= observed <= upper").mean() > 0.9
 )

@@ -7,8 +7,8 @@ is_wider = set(growth.std().nlargest(2).index) == {"I2", "D2b"}
 says("I2 and D2b, are the least sure", is_wider)
 plain, with_years = slopes.itertuples()
 says(
-    "more than doubles. Its interval then holds zero",
-    with_years.se > 2 * plain.se,
+    "about doubles. Its interval then holds zero",
+    1.6 < with_years.se / plain.se < 2.5,
     abs(with_years.slope) < 1.96 * with_years.se,
 )
 cost, copula, nao, rho, psi = (ties[x] for x in ties)

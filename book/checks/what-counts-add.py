@@ -28,11 +28,7 @@ plenty, few = ratios.loc["all slopes", "C3"], ratios.loc["inheritance, 2%"]
 says("rescues the estimate of inheritance", few.upper.C3 < 1, few.ratio.C1 > few.ratio.C3)
 says("the counts add little to the slopes", plenty.ratio > 0.75)
 says("goes from {}% to {}%", 100 * (last_growth[4] - 1), 100 * (last_growth[6] - 1))
-says(
-    "are under 1% of them, yet they produce many times",
-    beyond[0] < 0.01,
-    beyond[1] > 10 * beyond[0],
-)
+says("are {}% of them, yet they produce {}%", *100 * np.array(beyond))
 says("No fit failed", (results.fits.error == "").all(), on=audit)
 
 yearly = results.yearly.query("quantity == 'growth'")

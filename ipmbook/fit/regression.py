@@ -43,7 +43,7 @@ def fit_rate(
     Parameters
     ----------
     formula : str
-        ``response ~ terms``, as in R, lme4 and mgcv. :doc:`formulas` lists all the terms. With
+        ``response ~ terms``, as in R, lme4 and mgcv. :doc:`/book/how-to/formulas` lists all the terms. With
         `parameters`, the right side is an expression.
 
         ======================================  ================================================

@@ -42,13 +42,24 @@ def test_every_file_of_checks_has_its_page():
 
 
 def test_links_lead_to_notebooks_where_there_are_any():
-    page = new_notebook(cells=[new_markdown_cell("{doc}`deer <roe-deer>`, {doc}`glossary`")])
+    page = new_notebook(cells=[new_markdown_cell("{doc}`deer <../heterogeneity/roe-deer>`, {doc}`glossary`")])
     found = {x: for_reader(page, x, HOME).cells[-1].source for x in ["binder", "colab", "download"]}
     assert found == {
         "binder": "[deer](roe-deer.ipynb), *Notation and glossary*",
         "colab": f"[deer]({HOME.colab('roe-deer')}), *Notation and glossary*",
         "download": "deer, *Notation and glossary*",
     }
+
+
+def test_a_solution_is_folded_with_its_words_after_a_place_to_answer():
+    words = "Why?\n\n```{admonition} Solution\n:class: dropdown solution\nBecause.\n```"
+    cells = [new_markdown_cell(words), new_code_cell("1 + 1", metadata={"tags": ["solution"]})]
+    assert [x.source for x in for_reader(new_notebook(cells=cells), "binder", None).cells] == [
+        "Why?",
+        "# Your answer",
+        "<details>\n<summary><b>Solution</b></summary>\n\nBecause.\n\n"
+        "```python\n1 + 1\n```\n\n</details>",
+    ]
 
 
 def test_a_hidden_cell_is_refused():
@@ -70,5 +81,5 @@ def test_the_first_cell_fetches_the_pages_data_and_reports_a_failure(
     first = for_reader(page, "download", home).cells[0].source
     assert ("%pip" in first) == bool(home)
     exec(TransformerManager().transform_cell(first), {})
-    assert capsys.readouterr().out == "Could not download ['swallow.rda', 'hoopoe.rda']\n"
+    assert capsys.readouterr().out == "Could not download ['swallow.rda']\n"
     assert for_reader(page, "binder", home).cells[0].source.startswith("# Barn swallows")

@@ -12,10 +12,12 @@ from urllib.parse import unquote, urlsplit
 
 import nbformat
 import pytest
+import yaml
 from addresses import repository
 
 SITE = Path(os.environ.get("IPMBOOK_SITE", ""))
-SOURCES = sorted(Path(__file__).parents[2].glob("book/*.md"))
+ROOT = Path(__file__).parents[2]
+SOURCES = sorted(ROOT.glob("book/**/*.md"))
 pytestmark = pytest.mark.skipif(not SITE.name, reason="needs the built book in IPMBOOK_SITE")
 
 # Mathematics is set, the fonts that it asked for have come, and no colour is still changing.
@@ -59,6 +61,10 @@ FAINT = """() => {
       light(channels(getComputedStyle(x).color)) / light(behind(x)))) < 1)
     .map((x) => x.textContent.slice(0, 60));
 }"""
+
+
+FIGURES = """() => [...document.querySelectorAll(".figures tbody tr")].map((row) =>
+  [0, 1, 2, 5].map((i) => row.cells[i].textContent.trim().replaceAll("\u2019", "'")))"""
 
 
 class Quiet(http.server.SimpleHTTPRequestHandler):
@@ -107,6 +113,10 @@ def visit(page, address):
     page.evaluate(SETTLED)
 
 
+def place(source, suffix=".html"):
+    return source.relative_to(ROOT).with_suffix(suffix).as_posix()
+
+
 @functools.cache
 def text(path):
     return path.read_text(encoding="utf-8")
@@ -122,18 +132,18 @@ def exists(link):
 
 @pytest.mark.parametrize("source", SOURCES, ids=lambda path: path.stem)
 def test_a_page_is_whole(page, home, source):
-    visit(page, f"{home}/book/{source.stem}.html")
+    visit(page, f"{home}/{place(source)}")
     assert {kind: found for kind, found in page.evaluate(FAULTS).items() if found} == {}
     links = set(page.evaluate("[...document.querySelectorAll('a[href]')].map((a) => a.href)"))
     assert [link for link in links if link.startswith(home) and not exists(link)] == []
     if "{code-cell}" in text(source):
-        assert f"{home}/_sources/book/{source.stem}.ipynb" in links
-        notebook = nbformat.read(SITE / f"_sources/book/{source.stem}.ipynb", 4)
+        assert f"{home}/_sources/{place(source, '.ipynb')}" in links
+        notebook = nbformat.read(SITE / "_sources" / place(source, ".ipynb"), 4)
         nbformat.validate(notebook)
         prose = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
         assert re.findall(r"\{[a-z:]+\}`|```\{.*", prose) == []
         figures = page.locator("article .cell_output img:not([src^='data:'])")  # not a report's own
-        assert prose.count("**Figure.**") == figures.count()
+        assert prose.count("**Figure.**") == figures.count() + page.locator(".ipm-slider").count()
         ours = repository(source.parent)
         wanted = {ours.binder(source.stem), ours.colab(source.stem)} - {None} if ours else set()
         assert {x for x in links if re.search(r"//(mybinder|colab)\.", x)} == wanted
@@ -145,7 +155,7 @@ def test_a_page_is_whole(page, home, source):
 def test_text_stands_out_in_either_theme(page, home, theme):
     page.emulate_media(color_scheme=theme)
     for source in SOURCES:
-        visit(page, f"{home}/book/{source.stem}.html")
+        visit(page, f"{home}/{place(source)}")
         assert page.get_attribute("html", "data-theme") == theme
         assert page.evaluate(FAINT) == [], source.stem
 
@@ -162,16 +172,68 @@ def test_the_menu_opens_on_a_phone(page, home):
     visit(page, f"{home}/book/index.html")
     page.click(".bd-header-article .primary-toggle")
     with page.expect_navigation():
-        page.click("dialog[open] a[href='what-is-an-ipm.html']")
-    assert page.title().startswith("What is an IPM?")
+        page.click("dialog[open] a[href='foundations/what-is-an-ipm.html']")
+    assert page.title().startswith("1. What is an IPM?")
 
 
-def test_the_csv_has_every_figure_of_the_page(page, home):
-    visit(page, f"{home}/book/reproduction.html")
+def test_the_csv_has_every_figure_of_the_audit(page, home):
     with (SITE / "reproduction.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = list(csv.DictReader(file))
     assert len(rows) > 100
-    for place, column in {1: "where", 2: "quantity", 3: "published", 6: "verdict"}.items():
-        shown = page.locator(f".figures tbody td:nth-child({place})").all_text_contents()
-        assert [x.strip().replace("\u2019", "'") for x in shown] == [row[column] for row in rows]
+    shown = []
+    for source in (x for x in SOURCES if "```{claims}" in text(x)):
+        visit(page, f"{home}/{place(source)}")
+        shown += page.evaluate(FIGURES)
+    columns = ["where", "quantity", "published", "verdict"]
+    assert sorted(shown) == sorted([row[x] for x in columns] for row in rows)
     assert {row["verdict"] for row in rows if row["data"] == "synthetic"} <= {"not tested"}
+
+
+def test_every_old_address_leads_to_its_page(home, browser):
+    moved = yaml.safe_load(text(ROOT / "_config.yml"))["sphinx"]["config"]["redirects"]
+    for old, new in moved.items():
+        assert new in text(SITE / f"{old}.html") and (SITE / "book" / new).is_file()
+    with browser.new_page() as page:
+        page.goto(f"{home}/book/roe-deer.html#exercises", wait_until="commit")
+        page.wait_for_url(f"{home}/book/heterogeneity/roe-deer.html#exercises")
+
+
+def test_a_slider_shows_one_frame_and_moves_by_the_keyboard(page, home):
+    with_sliders = [x for x in SOURCES if "ipm.plot.slider(" in text(x)]
+    assert len(with_sliders) >= 3
+    for source in with_sliders:
+        visit(page, f"{home}/{place(source)}")
+        frame, seen = page.locator(".ipm-slider img:visible"), set()
+        for key in ["Home", "End"]:
+            page.press(".ipm-slider input", key)
+            assert frame.get_attribute("data-value") == page.inner_text(".ipm-slider output")
+            seen.add(frame.get_attribute("src"))
+        assert len(seen) == 2
+
+
+def test_a_solution_opens_with_its_words_and_its_code(page, home):
+    visit(page, f"{home}/book/foundations/what-is-an-ipm.html")
+    solution = page.locator(".admonition.solution").first
+    closed = solution.bounding_box()["height"]
+    solution.locator(".admonition-title").click()
+    page.evaluate(SETTLED)
+    assert solution.bounding_box()["height"] > closed + 200
+    assert solution.locator(".cell_output").is_visible()
+
+
+def test_a_chapter_and_an_entry_lead_to_each_other(page, home):
+    visit(page, f"{home}/book/foundations/census-to-growth-rate.html")
+    for within in ["#summary", ".cell_input"]:
+        assert page.locator(f"{within} a[href$='#ipmbook.fit_rate']").count() > 0
+    visit(page, f"{home}/book/reference/api-fitting.html")
+    entry = page.locator("dl:has(> dt[id='ipmbook.fit_rate'])")
+    assert entry.locator("a[href*='census-to-growth-rate.html']").count() > 0
+
+
+def test_every_function_and_class_has_an_example_and_its_source(page, home):
+    for source in (x for x in SOURCES if x.stem.startswith("api-")):
+        visit(page, f"{home}/{place(source)}")
+        entries = "dl.py:is(.function, .class, .exception, .method)"
+        assert page.locator(entries).count() > 0
+        for lacking in [":not(:has(> dt .viewcode-link))", ":not(:has(> dd .highlight))"]:
+            assert page.locator(f"{entries}{lacking} > dt").all_inner_texts() == []

@@ -175,7 +175,7 @@ def calibrate(bins: int = 200) -> ipm.IPM:
     """A model 6 that gives `TARGETS` as nearly as it can. Agreement with them is no reproduction.
 
     As the paper found, survival does not vary among years or individuals, nor growth among
-    individuals. The search takes a few seconds, once.
+    individuals. The search takes some seconds, once.
 
     Examples
     --------
