@@ -73,6 +73,9 @@ def _section(page: dict, readings: list[dict]) -> str:
     ]
     kinds = "; ".join(dict.fromkeys(x["uncertainty"] for x in claims if x["limits"]))
     head = ["In the paper", "Quantity", "Published", "Ours", "Data", "Verdict"]
+    if any(x["published_se"] for x in claims):
+        head.append("The paper's standard error")
+        rows = [[*row, f"{x['published_se']:.2g}"] for row, x in zip(rows, claims, strict=True)]
     if others := {x["quantity"]: f"{_ours(x)}, {x['verdict']}" for x in readings}:
         head.append("Its own reading†")
         rows = [[*row, others[x["quantity"]]] for row, x in zip(rows, claims, strict=True)]

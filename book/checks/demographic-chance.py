@@ -4,12 +4,11 @@ says(
     (15 * 112.5) ** 0.5,
 )
 says("drift far apart", populations.iloc[-1].std() > 2.5 * 150**0.5)
-widths = np.exp(curves - curves.max()).sum()
-says("say much less about the growth rate", widths.iloc[1] > 3 * widths.iloc[0])
+narrow, wide = (np.array(each)[:, 200] > 0.147 for each in curves.values())  # inside 95% limits
+says("overlap around the true rate of 1", narrow.mean() <= 0.5, wide.mean() >= 0.75)
 says(
-    "are alike, but the standard deviation with chance is more than twice",
-    np.ptp(estimates["mean"]) < estimates.sd.max(),
-    estimates.sd.iloc[1] > 2 * estimates.sd.iloc[0],
+    "with chance is about four times as large",
+    3.5 < estimates.sd.iloc[1] / estimates.sd.iloc[0] < 4.6,
 )
 says(
     "most intervals miss the truth. With it, nearly all hold it",

@@ -11,7 +11,12 @@ says(
 )
 if source == "real":
     share = (terms.immigrants / terms.sum(axis=1)).mean()
-    says("still shrinking, but there they make up more than half", terms.sum(axis=1).mean() < 1, share > 0.5)
+    says(
+        "still shrinking, but there immigrants make up more than half",
+        terms.sum(axis=1).mean() < 1,
+        share > 0.5,
+    )
+    says("about one fledgling in 200", 150 < 1 / young.mean() < 260)
     says("Immigrants are over half of the breeders", share > 0.5, on=audit)
 
 printed = {

@@ -21,3 +21,5 @@ says(
     "Two of its intervals miss the truth",
     (misses["chance"].filter(like="inheritance").abs() > 1.96).sum() == 2,
 )
+says("even has the wrong sign", fits["chance"].draws["inheritance.second"].mean() > 0)
+says("some two fifths of the change", 0.35 < costs["laying only"] / costs.both < 0.45)

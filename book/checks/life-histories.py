@@ -8,8 +8,12 @@ says(
         ipm.life_history(herb)[["life_expectancy", "net_reproductive_rate", "generation_time"]],
     ),
 )
-spread = shown.log.abs().groupby(shown.StudyDuration > 6).median()
-says("have growth rates closer to 1", spread[True] < spread[False])
+wild = (shown.log.abs() > 0.5).groupby(shown.StudyDuration > 6).mean()
+says(
+    "near 1, and the wildest are mostly from short studies",
+    shown.log.abs().median() < 0.12,
+    wild[True] < wild[False],
+)
 says(
     "to slow on the right, with long generations",
     axes.loadings.PC1.generation_time > 0.25,

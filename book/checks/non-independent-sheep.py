@@ -35,14 +35,16 @@ if source == "real":
         on=audit,
     )
     says("The eight means span less than", between < 0.7 * within, is_wider, on=audit)
-    to_breeding = pd.Series({name: x["breeding.z"].mean() for name, x in projected.items()})
-    says("Its elasticities to breeding are the largest", to_breeding.idxmax() == "D3", on=audit)
+    is_largest = means.loc["breeding.z"].idxmax() == "D3"
+    says("D3 gives breeding more weight than any other", is_largest)
+    says("Its elasticities to breeding are the largest", is_largest, on=audit)
     gap = np.log(ipm.growth_rate(life_cycle("D1b")) / ipm.growth_rate(life_cycle("I1")))
     says("our D1b is within 0.003 of I1", abs(gap) < 0.003, on=audit)
 
 claims = []
 for row in ipm.datasets.published("fung").itertuples():
-    found, is_rate = projected[row.model][row.quantity], row.quantity == "log_lambda"
+    is_rate = row.quantity == "log_lambda"
+    found = growth[row.model] if is_rate else elastic[row.model][row.quantity]
     quantity = f"{row.model}: " + ("log λ" if is_rate else f"elasticity to {row.quantity}")
     # The sheep are the paper's own, so two means should differ by Monte Carlo error alone.
     error = (row.upper - row.lower) / 3.92 / 500**0.5

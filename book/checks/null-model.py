@@ -21,13 +21,20 @@ says("The first axis moves with the mean", is_mean, on=audit)
 says("is uncertain, and shifts when", again.std().min() > 0.03, np.ptp(gain) > 0.02)
 if source == "real":
     says("both share the first axis", alike.iloc[0].min() > 0.8)
-    says("is about zero with all the species, and larger", abs(gain.iloc[0]) < 0.08, gain.iloc[2] > 0.12)
+    says(
+        "is about zero with all the species, or without the six, and larger",
+        abs(gain.iloc[1]) < 0.08,
+        abs(gain.iloc[0]) < 0.08,
+        gain.iloc[2] > 0.12,
+    )
     says("every interval holds zero", (again.quantile([0.025, 0.975]).prod() < 0).all())
     second, third = axes["database"].explained.iloc[1:3]
     says("are close in variance", third > 0.7 * second)
     says("share the real first axis", alike.iloc[0].min() > 0.8, on=audit)
     if most == 500:
-        for label, name in zip(["All 103", "Without the six†", "Without eight†"], sets, strict=True):
+        for label, name in zip(
+            ["All 103", "Without the six†", "Without eight†"], sets, strict=True
+        ):
             says(
                 f"| {label} | {{}} | {{}} to {{}} |",
                 gain[name],

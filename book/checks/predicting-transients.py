@@ -32,5 +32,20 @@ says("about two thirds of the magnitude", is_rough, on=audit)
 is_worse = (scores.loc["IPM"].iloc[-1] > scores.loc["matrix"].iloc[-1]).all()
 says("both are predicted less well from small matrices", is_worse)
 says("Both axes are predicted less well", is_worse, on=audit)
-says("are the best, and neither explains even half", set(single.nlargest(2).index) == {"recruitment", "reproduction_gini"}, single.max() < 0.5)
+says(
+    "are the best, and neither explains even half",
+    set(single.nlargest(2).index) == {"recruitment", "reproduction_gini"},
+    single.max() < 0.5,
+)
 claims = runpy.run_path("../checks/shared/thesis_tables.py")["claims"](X["IPM"], Y["IPM"])
+says(
+    "lose about a tenth of what is explained",
+    0.06 < 1 - three.magnitude.matrix / three.magnitude.IPM < 0.14,
+)
+c = fitted.correlations
+says(
+    "which mature late boom harder, and the third mostly concerns the bust",
+    c[2].age_at_maturity > 0.5,
+    c[2].max_amplification > 0.3,
+    c[3].iloc[-3:].abs().mean() > c[3].iloc[6:9].abs().mean(),
+)

@@ -13,7 +13,10 @@ says("moves it by less than 0.005 on average", (each[6] - each[5]).abs().mean() 
 says("Mass adds little here", abs((each[5] - each[3]).mean()) < 0.015)
 says("and ours by less than 0.015", abs((each[5] - each[3]).mean()) < 0.015, on=audit)
 says("That closes nearly all of the gap", abs(mended - growth[3]) < 0.2 * (growth[1] - growth[3]))
-says("Those from 21 to 25 kg matter most", by_mass.iloc[2:4].sum(axis=None) > 0.6 * by_mass.sum(axis=None))
+says(
+    "Those from 21 to 25 kg matter most",
+    by_mass.iloc[2:4].sum(axis=None) > 0.6 * by_mass.sum(axis=None),
+)
 misses = (roe_deer.measures(deer) / roe_deer.TARGETS.printed - 1).abs()
 says("meet all {} targets to within 6%", len(misses), misses.max() < 0.06, on=audit)
 

@@ -37,3 +37,5 @@ for (group, rate), form in thesis.idxmin(axis=1).items():
     quantity = f"{rate.replace('_', ' ')} ({group}): AIC of {form} above the best"
     tie = "2 either way in AIC, the usual tie"
     claims.append(Claim("Tables 4.1 to 4.3", quantity, "= 0", gap, limits, tie, str(source)))
+trial = scores.loc["growth", 5, 1985]
+says("in this trial the smooth *loses*", trial.GS < trial.GLMM)

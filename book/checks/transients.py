@@ -17,3 +17,8 @@ says(
     bounds.iloc[1, 2] > 3 * bounds.iloc[1, 0],
     np.ptp(bounds.iloc[0]) < 0.001,
 )
+says(
+    "the IPM had {} and {}.",
+    indices.seedlings.max_attenuation,
+    indices["mature plants"].max_amplification,
+)

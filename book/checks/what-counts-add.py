@@ -1,4 +1,4 @@
-from ipmbook.studies.claims import Claim, around, quantiles
+from ipmbook.studies.claims import Claim, quantiles
 
 audit = "audit-integrated"
 ends = {name: x.loc["survival[adult=1]"]["median"] for name, x in forecasts.items()}
@@ -80,3 +80,8 @@ claims = [
     )
     for key, (x, low, high) in found.items()
 ]
+says("the ordinary IPM is the *worst*", errors.loc["III"].idxmax() == "ind")
+says(
+    "so far astray that they are off the scale",
+    not heredity.query("model == 'C1'")["mean"].between(-1, 1.6).all(),
+)

@@ -43,8 +43,9 @@ def fit_rate(
     Parameters
     ----------
     formula : str
-        ``response ~ terms``, as in R, lme4 and mgcv. :doc:`/book/how-to/formulas` lists all the terms. With
-        `parameters`, the right side is an expression.
+        ``response ~ terms``, as in R, lme4 and mgcv. The book lists
+        :doc:`all the terms </book/how-to/formulas>`. With `parameters`, the right side is an
+        expression.
 
         ======================================  ================================================
         ``z + age``, ``z * age``, ``z:age``     variables and interactions

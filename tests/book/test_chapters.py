@@ -39,7 +39,7 @@ def test_a_part_ends_with_the_readers_own_data(part):
 def test_no_visible_cell_keeps_house_or_asks_which_data_it_has(name):
     for cell in jupytext.read(chapters()[name]).cells:
         if cell.cell_type == "code" and "hide-input" not in cell.metadata.get("tags", []):
-            assert not re.search(r"warnings\.|threadpool|source [=!]=", cell.source)
+            assert not re.search(r"warnings\.|threadpool|source [=!]= .(real|synth)", cell.source)
 
 
 @pytest.mark.parametrize(

@@ -21,5 +21,5 @@ def test_a_run_outlasts_new_words_but_not_new_code_or_its_data(has_data, tmp_pat
     assert found(reworded := page("print(1)", "New words.")) == result
     assert reworded.cells[1].outputs[0].text == "1"
     assert found(page("print(2)")) is None
-    monkeypatch.setattr(kept, "_data", lambda: [])
+    monkeypatch.setattr(kept, "_data", list)
     assert found(page("print(1)")) == (None if has_data else result)

@@ -42,7 +42,9 @@ def test_every_file_of_checks_has_its_page():
 
 
 def test_links_lead_to_notebooks_where_there_are_any():
-    page = new_notebook(cells=[new_markdown_cell("{doc}`deer <../heterogeneity/roe-deer>`, {doc}`glossary`")])
+    page = new_notebook(
+        cells=[new_markdown_cell("{doc}`deer <../heterogeneity/roe-deer>`, {doc}`glossary`")]
+    )
     found = {x: for_reader(page, x, HOME).cells[-1].source for x in ["binder", "colab", "download"]}
     assert found == {
         "binder": "[deer](roe-deer.ipynb), *Notation and glossary*",

@@ -43,7 +43,9 @@ def figures(X, Y, scale):
 
 def claims(X, Y, scale=True):
     picks = np.random.default_rng(1).integers(len(X), size=(25, len(X)))
-    again = (figures(*(x.iloc[rows].reset_index(drop=True) for x in (X, Y)), scale) for rows in picks)
+    again = (
+        figures(*(x.iloc[rows].reset_index(drop=True) for x in (X, Y)), scale) for rows in picks
+    )
     errors, share = pd.DataFrame(again).std(), (len(X) / 1000) ** 0.5  # The thesis has 1,000.
     return [
         Claim(
