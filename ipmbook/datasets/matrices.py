@@ -24,7 +24,7 @@ _ALIKE = {
 
 def _years(count: int, is_miscounted: bool, rng: np.random.Generator) -> list[np.ndarray]:
     """One species' matrices A, U, F and C in each year."""
-    classes, pace = rng.integers(3, 8), rng.normal()
+    classes, pace = int(rng.integers(3, 8)), rng.normal()
     size = np.linspace(0, 1, classes)
     up, down = expit(rng.normal(-0.7 + 0.5 * pace, 0.5)), rng.uniform(0, 0.2)
     moves = (1 - down) * up * np.eye(classes, k=-1) + down * np.eye(classes, k=1)
