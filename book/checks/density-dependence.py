@@ -9,3 +9,6 @@ says(
 says("a rise tends to be followed by a fall", np.log(rough).diff().autocorr() < 0)
 says("At the fitted strength of crowding the flock settles", abs(rest.eigenvalue) < 1)
 says("The mean also lies below the equilibrium", rough.mean() < rest.size)
+if source == "real":
+    real, modelled = (np.log(x).diff().autocorr() for x in (counts, rough))
+    says("in the real counts more strongly than in the model", real < modelled)
