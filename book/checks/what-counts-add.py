@@ -29,6 +29,8 @@ says("rescues the estimate of inheritance", few.upper.C3 < 1, few.ratio.C1 > few
 says("the counts add little to the slopes", plenty.ratio > 0.75)
 says("goes from {}% to {}%", 100 * (last_growth[4] - 1), 100 * (last_growth[6] - 1))
 says("are {}% of them, yet they produce {}%", *100 * np.array(beyond))
+dip = shown.query("scenario == 'II'").pivot_table("ratio", "year", "model", "median").iloc[-1]
+says("Every model dips at the end of scenario II", dip.max() < 0.8)
 says("No fit failed", (results.fits.error == "").all(), on=audit)
 
 yearly = results.yearly.query("quantity == 'growth'")
@@ -67,6 +69,24 @@ found = {
 }
 found["squared error of slopes, C3 over ind", "< 1"] = plenty.tolist()
 found["the same for inheritance, 2% of filiations", "< 1"] = few.loc["C3"].tolist()
+scatter_ind, scatter_pop, _, _, too_low, too_high, *inheritance = found.values()
+says(
+    "Both scatter more than it does, though pop by far less",
+    min(scatter_ind[1], scatter_pop[1]) > 0,
+    scatter_pop[2] < 67,
+    on=audit,
+)
+says("C3 more than halves the squared error", few.ratio.C3 < 0.5, on=audit)
+says("Our pop is less far out", too_low[1] > 0, too_low[2] < 64, on=audit)
+says("is about a tenth lower", 0.8 < plenty.ratio < 0.95, on=audit)
+if replicates == 20:  # More studies narrow these intervals.
+    says("its interval reaches about to no gain", plenty.upper > 0.97, on=audit)
+    says("Our ind is too variable to tell", too_high[2] - too_high[1] > 106, on=audit)
+    says(
+        "Our intervals hold those figures, and zero",
+        *[x[1] < 0 and x[2] > printed for x, printed in zip(inheritance, [11, 3], strict=False)],
+        on=audit,
+    )
 share = (replicates / 500) ** 0.5  # The paper's 500 studies have this much of our error.
 claims = [
     Claim(
