@@ -236,6 +236,4 @@ def test_every_function_and_class_has_an_example_and_its_source(page, home):
         entries = "dl.py:is(.function, .class, .exception, .method)"
         assert page.locator(entries).count() > 0
         for lacking in [":not(:has(> dt .viewcode-link))", ":not(:has(> dd .highlight))"]:
-            found = set(page.locator(f"{entries}{lacking} > dt").all_inner_texts())
-            # The two databases inherit these from a private class, which Sphinx does not link.
-            assert found <= {"filter(keep)", "map(analysis)"}
+            assert page.locator(f"{entries}{lacking} > dt").all_inner_texts() == []
