@@ -21,6 +21,7 @@ sphinx:
     - sphinx-mathjax-offline
   local_extensions:
     buttons: book/_ext
+    entries: book/_ext
     links: book/_ext
     run_pages: book/_ext
     solutions: book/_ext

@@ -1,17 +1,14 @@
 """Links each of the package's names in a page's prose to its entry in the reference.
 
 The name is plain code in the page's source, and so in its notebook. sphinx-codeautolink does the
-same for the cells, and lists in each entry the pages that call it. viewcode links each entry to
-its source, and is helped here with methods that are inherited.
+same for the cells, and lists in each entry the pages that call it.
 """
 
-import pkgutil
 import re
 from collections.abc import Container
 
 from docutils import nodes
 from sphinx.application import Sphinx
-from sphinx.pycode import ModuleAnalyzer
 from sphinx.transforms.post_transforms import SphinxPostTransform
 from sphinx.util.nodes import make_refnode
 
@@ -43,18 +40,6 @@ class LinkNames(SphinxPostTransform):
                 )
 
 
-def find_inherited(app: Sphinx, module: str, name: str) -> None:
-    """Files a method's lines under the class that inherits it, which is where viewcode looks."""
-    try:
-        method = pkgutil.resolve_name(f"{module}:{name}")
-        tags = ModuleAnalyzer.for_module(method.__module__).find_tags() if "." in name else {}
-        tags.setdefault(name, tags[method.__qualname__])
-    except (AttributeError, KeyError):  # It is no method.
-        pass
-
-
 def setup(app: Sphinx) -> dict[str, bool]:
-    app.setup_extension("sphinx.ext.viewcode")
-    app.connect("viewcode-follow-imported", find_inherited)
     app.add_post_transform(LinkNames)
     return {"parallel_read_safe": True}

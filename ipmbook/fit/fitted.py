@@ -185,7 +185,7 @@ class Fitted(Part):
 
     @property
     def residuals(self) -> pd.Series:
-        """Pearson residuals: each outcome less its mean, over its standard deviation."""
+        """Pearson residuals. Each is the outcome less its mean, over its standard deviation."""
         (records, _, shape), spread = self._rows, self._rows.row_sd
         mean = records.family.mean(self._estimates.eta, shape)
         sd = np.sqrt(records.family.variance(mean, spread, shape) / records.repeats)
@@ -223,7 +223,7 @@ class Fitted(Part):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, the estimated effects: levels by terms."""
+        """For each grouping, the estimated effects, in a table of levels by terms."""
         tables: dict[str, list[pd.DataFrame]] = {}
         for effect in self._estimates.mean.effects:
             name, levels = effect.grouping.name, list(effect.grouping.levels)

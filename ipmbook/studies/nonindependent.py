@@ -31,8 +31,8 @@ from ipmbook.studies.scale import run
 
 __all__ = ["MEANS", "MODELS", "NAMES", "Model", "case_study", "records", "simulation_study"]
 
-#: The means of the paper's Table 1, and its Table 2. The rest are the values that it varies: the
-#: lambs' ``cost``, the NAO's slope on breeding, ``alpha``, ``rho`` and ``psi``.
+#: The means of the paper's Table 1, and its Table 2. The rest are the values that it varies.
+#: They are the lambs' ``cost``, the NAO's slope on breeding, ``alpha``, ``rho`` and ``psi``.
 MEANS = {
     "survival.Intercept": -4.25,
     "survival.z": 1.92,

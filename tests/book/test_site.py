@@ -237,3 +237,13 @@ def test_every_function_and_class_has_an_example_and_its_source(page, home):
         assert page.locator(entries).count() > 0
         for lacking in [":not(:has(> dt .viewcode-link))", ":not(:has(> dd .highlight))"]:
             assert page.locator(f"{entries}{lacking} > dt").all_inner_texts() == []
+
+
+@pytest.mark.parametrize(
+    "source", [x for x in SOURCES if x.stem.startswith("api-")], ids=lambda x: x.stem
+)
+def test_an_entry_reads_as_its_docstring_was_meant(source):
+    markup = text(SITE / place(source))
+    assert "Alias for field number" not in markup
+    # Napoleon takes the words before a colon, in the first line about an attribute, for its type.
+    assert '>Type<span class="colon">' not in markup

@@ -87,7 +87,7 @@ class StochasticGrowth(Frozen):
 
     @cached_property
     def structure(self) -> pd.DataFrame:
-        """The share in each state at the start of each year: years by states."""
+        """The share in each state at the start of each year, in a table of years by states."""
         return pd.DataFrame(self._run.w, self._time, self._run.model.states, copy=True)
 
     @cached_property

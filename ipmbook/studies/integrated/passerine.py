@@ -36,7 +36,7 @@ __all__ = [
     "truth",
 ]
 
-#: The paper's Table S1: coefficients by scenario, rate and term.
+#: The coefficients of the paper's Table S1, by scenario, rate and term.
 SCENARIOS = {
     "I": {
         "survival": {"Intercept": -1.0, "adult": 1.0, "z": 0.5},

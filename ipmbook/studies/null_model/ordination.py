@@ -72,7 +72,7 @@ class PCA(NamedTuple):
 
     @property
     def weighted(self) -> pd.DataFrame:
-        """The thesis's weighted rotations: each loading times its component's share."""
+        """The thesis's weighted rotations. Each is a loading times its component's share."""
         return self.loadings * self.explained
 
 
