@@ -50,9 +50,13 @@ class Fitted(Part):
 
     Attributes
     ----------
-    formula, response, method : str
-    rows, dropped : int
-        The numbers of rows used, and left out for missing values or a weight of zero.
+    formula : str
+    response : str
+    method : str
+    rows : int
+        The number of rows used.
+    dropped : int
+        The number left out for missing values or a weight of zero.
     edf : float
         The effective degrees of freedom of the linear predictor, or the number of parameters in
         the expression of the mean.

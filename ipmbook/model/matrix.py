@@ -34,8 +34,10 @@ class MatrixModel(Frozen):
 
     Attributes
     ----------
-    P, F, K : ndarray
-        The two matrices and their sum, read-only.
+    P : ndarray
+    F : ndarray
+    K : ndarray
+        The sum of the two matrices. All three are read-only.
     states : Index
         The labels of the stages.
 

@@ -247,3 +247,5 @@ def test_an_entry_reads_as_its_docstring_was_meant(source):
     assert "Alias for field number" not in markup
     # Napoleon takes the words before a colon, in the first line about an attribute, for its type.
     assert '>Type<span class="colon">' not in markup
+    # It does the same with all but the last of several attributes on one line.
+    assert "<em>,</em>)" not in markup

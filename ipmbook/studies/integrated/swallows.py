@@ -127,8 +127,10 @@ class Study(NamedTuple):
         Every ringing and recapture. A nestling's ``z`` is her mother's laying date.
     counts : DataFrame
         The breeders of four sites, with their laying dates.
-    environment, pairs : DataFrame
-        The rain at each site, and the true number of pairs at those four, up to 2015.
+    environment : DataFrame
+        The rain at each site, up to 2015.
+    pairs : DataFrame
+        The true number of pairs at the four counted sites, up to 2015.
 
     Examples
     --------

@@ -153,8 +153,10 @@ class PLS(NamedTuple):
     ----------
     explained : DataFrame
         The cumulative share of variance in the ``"predictors"``, and in each response.
-    loadings, correlations : DataFrame
-        Of the predictors and then the responses, with each latent variable.
+    loadings : DataFrame
+        Of the predictors and then the responses, on each latent variable.
+    correlations : DataFrame
+        Of the same, with each latent variable.
     predictions : dict of DataFrame
         Of each row's responses, by a fit to the other folds.
 
