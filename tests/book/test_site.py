@@ -18,6 +18,7 @@ from addresses import repository
 SITE = Path(os.environ.get("IPMBOOK_SITE", ""))
 ROOT = Path(__file__).parents[2]
 SOURCES = sorted(ROOT.glob("book/**/*.md"))
+AREAS = [x for x in SOURCES if x.stem.startswith("api-")]
 pytestmark = pytest.mark.skipif(not SITE.name, reason="needs the built book in IPMBOOK_SITE")
 
 # Mathematics is set, the fonts that it asked for have come, and no colour is still changing.
@@ -231,7 +232,7 @@ def test_a_chapter_and_an_entry_lead_to_each_other(page, home):
 
 
 def test_every_function_and_class_has_an_example_and_its_source(page, home):
-    for source in (x for x in SOURCES if x.stem.startswith("api-")):
+    for source in AREAS:
         visit(page, f"{home}/{place(source)}")
         entries = "dl.py:is(.function, .class, .exception, .method)"
         assert page.locator(entries).count() > 0
@@ -239,9 +240,7 @@ def test_every_function_and_class_has_an_example_and_its_source(page, home):
             assert page.locator(f"{entries}{lacking} > dt").all_inner_texts() == []
 
 
-@pytest.mark.parametrize(
-    "source", [x for x in SOURCES if x.stem.startswith("api-")], ids=lambda x: x.stem
-)
+@pytest.mark.parametrize("source", AREAS, ids=lambda path: path.stem)
 def test_an_entry_reads_as_its_docstring_was_meant(source):
     markup = text(SITE / place(source))
     assert "Alias for field number" not in markup
