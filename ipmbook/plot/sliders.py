@@ -79,6 +79,8 @@ def slider(
     >>> ipm.plot.slider(draw, [0.2, 0.4], "spread of growth")
     <slider over 2 values of spread of growth>
     """
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise ModelError(f"values must be a list, such as [1, 2] or range(1, 11), not {values!r}.")
     values = list(values)
     if not callable(draw) or len(values) < 2:
         raise ModelError("Give a function that draws one value, and at least two values.")

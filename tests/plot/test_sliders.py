@@ -31,6 +31,8 @@ def test_its_figures_are_closed_and_its_words_stay_text():
     ("draw", "values", "start", "message"),
     [
         (grey, [1], None, "at least two values"),
+        (grey, "1:10", None, "values must be a list"),
+        (grey, 5, None, "values must be a list"),
         (grey, [0, 1], 0.5, "not among the values"),
         (lambda _: None, [0, 1], None, "must return its Figure or Axes"),
     ],
