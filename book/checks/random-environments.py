@@ -12,6 +12,9 @@ says(
 )
 is_widest = results.loc["lifespan_variance"].idxmax() == "one-stage linear"
 says("is largest in the one-stage linear model", is_widest)
+lamb, adult, median, heavy = (row for _, row in heavier.table.drop(columns="se").iterrows())
+says("Both intervals exclude zero", median.lower > 0, heavy.lower > 0)
+says("of adults differ by under 0.2 kg", abs(lamb.estimate) < 0.2, abs(adult.estimate) < 0.2)
 is_costly = parts.sd.survival < -3 * parts.sd.drop("survival").abs().max()
 says("Variation in survival costs far more", is_costly)
 is_first = set(parts["mean"].nlargest(2).index) == {"survival", "growth"}
@@ -22,8 +25,10 @@ if source == "real":
     says("include two crashes", (counted[:5] < 0.8).sum() == 2)
     says("They span {} here", np.ptp(rates), on=audit)
     says("It has the largest variance of lifespan", is_widest, on=audit)
-    heavier = masses.iloc[::2].to_numpy() - masses.iloc[1::2].to_numpy()
-    says("Mean mass differs by under 0.3 kg", np.abs(heavier).max() < 0.3, on=audit)
+    says("median adult is {} kg heavier ({} to {})", *median, on=audit)
+    says("over 25 kg is {} points higher ({} to {})", *heavy, on=audit)
+    says("mean differs by only {} kg ({} to {})", *adult, on=audit)
+    says("lambs do not differ", lamb.lower < 0 < lamb.upper, on=audit)
     says("Those two have the largest elasticities", is_first, is_costly, on=audit)
     says(
         "{} on all of our years, and {} on those from 1990",
