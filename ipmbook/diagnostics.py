@@ -4,7 +4,6 @@ import base64
 import html
 import io
 import os
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,20 +17,28 @@ from ipmbook._frozen import Frozen
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.analysis.growth.convergence import convergence
 from ipmbook.analysis.growth.extrapolation import extrapolation
-from ipmbook.errors import IpmbookWarning, ModelError
+from ipmbook.errors import ModelError
 from ipmbook.fit.fitted import Fitted
 from ipmbook.fit.varied import fits_in
-from ipmbook.model.interface import core_of, kernels_of
+from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
+from ipmbook.model.rates import Transition
+from ipmbook.model.risks import noting
+from ipmbook.model.verdicts import growth_of, problems_of
 
 _SIGNIFICANT = 0.001
 _GROUPS = 8
 _MOST_BEYOND = 0.05
 _MEANINGS = {
     "curve": "stray from its curve. Try a smooth or a further term",
-    "spread": "vary more in some places than in others. Try sd=, or another family",
+    "spread": "vary more in some places than in others. Try {}",
     "shape": "do not have its family's distribution. Try another family",
 }
+
+
+def _for_spread(fit: Fitted) -> str:
+    """Only a transition takes a formula for its sd."""
+    return "sd=, or another family" if isinstance(fit, Transition) else "another term or family"
 
 
 def _residuals(fit: Fitted, traits: list[str], rng: np.random.Generator) -> pd.DataFrame:
@@ -238,15 +245,15 @@ def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Repo
     residuals = {name: _residuals(fit, traits, rng) for name, fit in fits.items()}
     rates = pd.DataFrame.from_dict({k: _checks(x) for k, x in residuals.items()}, "index")
     problems = [
-        f"The outcomes of {name!r} {meaning} (p {f'= {p:.1g}' if p > 1e-6 else '< 1e-6'})."
+        f"The outcomes of {name!r} {meaning.format(_for_spread(fits[name]))} "
+        f"(p {f'= {p:.1g}' if p > 1e-6 else '< 1e-6'})."
         for name in residuals
         for check, meaning in _MEANINGS.items()
         if (p := rates.loc[name, check]) < _SIGNIFICANT
     ]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", IpmbookWarning)
-        kernels_of(model).warn()
-    problems += dict.fromkeys(str(warning.message) for warning in caught)
+    with noting() as risks:
+        figures = growth_of([core_of(model)])
+    problems += problems_of([core_of(model)], risks, growth_of, figures)
     meshes, beyond = convergence(model), extrapolation(model)
     problems += _extrapolation_problems(beyond)
     return Report()._set(

@@ -74,7 +74,7 @@ class SeparationError(DataError):
     >>> ipm.fit_rate("survived ~ z", ewes, family="bernoulli")  # doctest: +ELLIPSIS
     Traceback (most recent call last):
         ...
-    ipmbook.errors.SeparationError: Perfect separation in 'survived ~ z': ... method='firth' ...
+    ipmbook.errors.SeparationError: Perfect separation in 'survived ~ z': ... method='firth', ...
     >>> survival = ipm.fit_rate("survived ~ z", ewes, family="bernoulli", method="firth")
     """
 
@@ -109,41 +109,41 @@ class IpmbookWarning(UserWarning):
 
 
 class MeshWarning(IpmbookWarning):
-    """The bins are too wide for a transition.
+    """The bins that were given are too few: a finer mesh would change the answer.
 
     Examples
     --------
     >>> import warnings
-    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.1)
-    >>> model = ipm.IPM(ipm.Trait("z", 0, 4, bins=10), P=0.7 * growth, F=0.4)
+    >>> growth = ipm.Transition("growth", "z", coef=[0.9, 0.5], sd=0.1)
+    >>> model = ipm.IPM(ipm.Trait("z", 0, 4, bins=8), P=0.7 * growth, F=0.4 * growth)
     >>> with warnings.catch_warnings(action="error", category=ipm.errors.MeshWarning):
-    ...     ipm.growth_rate(model)
+    ...     ipm.stable_means(model)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
         ...
-    ipmbook.errors.MeshWarning: The mesh is too coarse for 'growth': its sd (0.1) is much less than
-    the bin width (0.4). Give 'z' at least 40 bins.
+    ipmbook.errors.MeshWarning: The 8 bins of 'z' are too few for 'growth': on a finer mesh ...
     """
 
 
 class EvictionWarning(IpmbookWarning):
-    """A transition sends a noticeable share of individuals past the trait's limits.
+    """Wider limits would change the answer of a model from PADRINO, or from an older saved file.
+
+    Its own limits and rule of eviction are kept. For a model of your own, this is an error until
+    you widen the limits or give ``eviction=``.
 
     Examples
     --------
     >>> import warnings
-    >>> growth = ipm.Transition("growth", "z", coef=[1.0, 0.5], sd=0.3)
-    >>> model = ipm.IPM(ipm.Trait("z", 0, 2), P=0.7 * growth, F=0.4)
+    >>> herb = ipm.read_padrino(ipm.datasets.file("padrino", source="synthetic"))[0]
     >>> with warnings.catch_warnings(action="error", category=ipm.errors.EvictionWarning):
-    ...     ipm.growth_rate(model)
+    ...     ipm.growth_rate(herb.remesh(ipm.Trait("size", -1, 2)))  # doctest: +ELLIPSIS
     Traceback (most recent call last):
         ...
-    ipmbook.errors.EvictionWarning: 'growth' has 31% of individuals evicted from [0, 2]; they are
-    spread back over the mesh. Raise the upper limit of 'z', unless it is a true bound.
+    ipmbook.errors.EvictionWarning: 'g' evicts individuals past the upper limit of 'size': ...
     """
 
 
 class SurvivalWarning(IpmbookWarning):
-    """A state's survival is above 1.
+    """A state's survival is above 1, by more than rounding explains.
 
     Examples
     --------
@@ -194,16 +194,18 @@ class FitWarning(IpmbookWarning):
 
 
 class InputWarning(IpmbookWarning):
-    """Something that was given has no effect, or could be meant in two ways.
+    """Input was read in the usual way, but is often meant otherwise.
 
     Examples
     --------
     >>> import warnings
+    >>> plots = {"y": [1, 3, 2, 5, 4, 7], "z": [1, 2, 3, 1, 2, 3], "w": [2, 1, 4, 3, 6, 5]}
+    >>> plots["site"] = ["a", "a", "a", "b", "b", "b"]
     >>> with warnings.catch_warnings(action="error", category=ipm.errors.InputWarning):
-    ...     ipm.IPM(None, P=0.5, F=0.6, density="2")
+    ...     ipm.fit_rate("y ~ z:w + z:site", plots, "normal")  # doctest: +ELLIPSIS
     Traceback (most recent call last):
         ...
-    ipmbook.errors.InputWarning: density has no effect, since no rate uses N.
+    ipmbook.errors.InputWarning: In 'y ~ z:w + z:site', 'z:site' is zero at the first level ...
     """
 
 
@@ -241,7 +243,7 @@ class ReplicateWarning(IpmbookWarning):
 
 
 class SyntheticDataWarning(IpmbookWarning):
-    """A synthetic stand-in was returned because the real file is absent.
+    """With ``source="auto"``, a synthetic stand-in was returned because the real file is absent.
 
     Examples
     --------
@@ -249,7 +251,7 @@ class SyntheticDataWarning(IpmbookWarning):
 
     .. code-block:: python
 
-        ewes = ipm.datasets.sheep()  # gives the stand-in, and this warning
+        ewes = ipm.datasets.sheep(source="auto")  # gives the stand-in, and this warning
         ewes = ipm.datasets.sheep(source="synthetic")  # gives the stand-in without one
     """
 

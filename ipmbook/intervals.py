@@ -18,6 +18,7 @@ from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.resampling import Individuals
 from ipmbook.fit.varied import Varied, parameters_in
+from ipmbook.model.risks import unchecked
 from ipmbook.replicates import replicate
 
 _STEP = 1e-3  # in standard errors
@@ -103,7 +104,8 @@ def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[np.nd
 def _resampled(
     analysis: Any, build: Any, individuals: Individuals, like: pd.Series, rng: np.random.Generator
 ) -> np.ndarray:
-    return _values(analysis, like, build(*individuals.resample(rng)))
+    with unchecked():
+        return _values(analysis, like, build(*individuals.resample(rng)))
 
 
 def _labels_matter(
@@ -116,7 +118,7 @@ def _labels_matter(
     def differ(first: Any, second: Any) -> bool:
         return not np.allclose(first, second, 1e-5, 1e-9, equal_nan=True)
 
-    with held_warnings():
+    with held_warnings(), unchecked():
         try:
             other = build(*individuals.relabelled())
             if not differ(_values(analysis, estimate, other), estimate):
@@ -175,6 +177,7 @@ def interval(
     parameter that it set. The bootstrap covers whatever its function estimates. For a Bayesian
     fit, use `Posterior.map`.
 
+    The mesh, the limits and extrapolation are checked for the estimate, and not for each draw.
     A draw for which the analysis has no answer is left out, with a warning. More than 10% of such
     draws is an error. That includes a draw of an expression's parameters that makes it impossible
     on the mesh, as a ceiling on survival above 1 does. If those parameters trade off along a curve,
@@ -213,7 +216,7 @@ def interval(
     sample = None
 
     def at(normals: np.ndarray) -> np.ndarray:
-        with held_warnings():
+        with held_warnings(), unchecked():
             return _values(analysis, estimate, varied.subject(varied.at(normals[None])[0], {}))
 
     if method == "bootstrap":

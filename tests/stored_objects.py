@@ -116,6 +116,16 @@ def new_in_format_4():
     return {"curved": growth, "crowded": crowded, "undivided": published[1], "drawn": published[3]}
 
 
+def new_in_format_5():
+    data, _ = formulas()
+    seeds = ipm.fit_rate("log(z_next) ~ z", data, "normal", name="seeds", clamp=False)
+    narrow = ipm.Transition("narrow", "z", [0.061, 0.98], sd=0.003)
+    births = 0.1 * seeds * models.lamb_size
+    refined = ipm.IPM(ipm.Trait("z", 1.6, 3.7), models.survival * narrow, births)
+    surveyed = ipm.fit_transition("z_next ~ z", data, weights=[20] * len(data), name="surveyed")
+    return {"refined": refined, "surveyed": surveyed}
+
+
 def figures(objects):
     found = {}
     for name, value in objects.items():

@@ -268,7 +268,7 @@ CALLS = [
     (
         "read_padrino",
         lambda **k: repr(ipm.read_padrino(ipm.datasets.file("padrino", "synthetic"), **k)[1]),
-        {"corrected": True, "births": {"shrub": "sow"}},
+        {"corrected": False, "births": {"shrub": "sow"}},
     ),
     ("fit_rate", rate, {"link": "probit", "weights": "z", "clamp": True}),
     ("fit_transition", transition, {"link": "log", "weights": "z / 3", "clamp": True}),
@@ -515,7 +515,7 @@ CALLS = [
         (
             "plot.life_cycle",
             with_(ipm.plot.life_cycle, x),
-            {"names": {"seed": "bank"}, "threshold": 0.1, "ax": ...},
+            {"names": {"seed": "bank"}, "ax": ...} | ({} if x is BANK else {"threshold": 0.1}),
         )
         for x in [BANK, ipm.MatrixModel([[0, 3], [0.05, 0.5]], stages=["seed", "plant"])]
     ),
@@ -609,6 +609,11 @@ CALLS = [
     ),
 ]
 ELSEWHERE = {
+    "Rate": dict.fromkeys(["outcome", "sd"], "tests/model/test_readings.py"),
+    "Transition": {"outcome": "tests/model/test_readings.py"},
+    "fit_rate": dict.fromkeys(["outcome", "averaged"], "tests/model/test_readings.py"),
+    "fit_transition": {"averaged": "tests/model/test_readings.py"},
+    "MatrixDatabase.map": {"any_step": "tests/io/test_compadre.py"},
     "datasets.download": {"files": "tests/io/test_cache.py", "mirror": "the same"},
     "Posterior.forecast": {
         "seed": "It matters only with random years or demographic chance.",

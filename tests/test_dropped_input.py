@@ -1,4 +1,4 @@
-"""What a user gives has its effect, or a message says that it has none."""
+"""What a user gives has its effect, or an error says that it would have none."""
 
 import numpy as np
 import pandas as pd
@@ -59,8 +59,9 @@ ANALYSES = {
 @pytest.mark.parametrize("name", ANALYSES)
 def test_weather_beside_random_years(name):
     analysis = ANALYSES[name]
-    with pytest.warns(InputWarning, match="zero in every year.*random_years=True"):
-        steady = analysis(WEATHERED, WEATHER)
+    with pytest.raises(ModelError, match="zero in every year.*random_years=True"):
+        analysis(WEATHERED, WEATHER)
+    steady = analysis(WEATHERED.at({"s.year": 0}), WEATHER)
     assert_allclose(analysis(WEATHERED, WEATHER, random_years=False), steady)
     assert analysis(WEATHERED, WEATHER, random_years=True).std() > 0.1 > 4 * steady.std()
 
@@ -75,7 +76,7 @@ def test_random_years_gives_the_mean_log_growth():
 @pytest.mark.parametrize("name", ANALYSES)
 def test_a_column_that_at_has_fixed(name):
     model = ipm.IPM(None, R("s", "rain + wind", "bernoulli", [1, 1, 0.1]), 0.3).at(rain=0)
-    with pytest.warns(InputWarning, match="'rain' has no effect, because at"):
+    with pytest.raises(ModelError, match="'rain' would have no effect, because at"):
         ANALYSES[name](model, WEATHER.assign(rain=-3, wind=1))
     with pytest.raises(ModelError, match="'rain' is fixed by at"):
         ANALYSES[name](model.at(wind=0), WEATHER)
@@ -110,9 +111,8 @@ def test_a_rate_never_takes_the_place_of_a_column(name):
         model = ipm.IPM(ipm.Trait("size", -1, 6), 0.8 * T("growth", "size", [1, 0.6], 0.3), births)
         return ipm.simulate(model, 200, 3, seed=1)
 
-    with pytest.warns(InputWarning, match=f"its own column '{name}'"):
-        found = census(name)
-    pd.testing.assert_frame_equal(found, census("own").rename(columns={"own": f"{name} (rate)"}))
+    expected = census("own").rename(columns={"own": f"{name} (rate)"})
+    pd.testing.assert_frame_equal(census(name), expected)
 
 
 def test_a_rate_named_after_its_response_is_that_column():
@@ -127,9 +127,6 @@ def test_a_chance_for_each_seed(tmp_path):
         R("germinates", "1", "bernoulli", [-4.6]),
     )
     mean = 200 * expit(-4.6)
-    for analysis in (ipm.simulate, ipm.lifetime_reproduction):
-        with pytest.warns(InputWarning, match="once for each parent.*per_offspring"):
-            analysis(ipm.IPM(None, 0.0, seeds * germinates * 0.1))
     assert ipm.lifetime_reproduction(ipm.IPM(None, 0.0, germinates * seeds)).variance > 100 * mean
     ipm.save(ipm.IPM(None, 0.0, seeds * germinates.per_offspring()), tmp_path / "plant.ipm")
     model = ipm.load(tmp_path / "plant.ipm")
@@ -194,24 +191,9 @@ CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ipm.life_history(NUMBERED, start=1), "is a position"),
-        (
-            lambda: ipm.project(NUMBERED, pd.DataFrame({"stage": [1, 2], "count": [50, 9]})),
-            "'count'",
-        ),
-        (lambda: ipm.project(CROWDED, 9, environment={"N": 5, "x": 0}), "'N' has no effect"),
-        (lambda: ipm.life_table(WEATHERED, environment=WEATHER[:2]), "zero in every year"),
         (
             lambda: ipm.interval(ipm.growth_rate, ipm.IPM(None, FITTED, 1), "delta", by="year"),
             "'by'",
-        ),
-        (
-            lambda: ipm.project(NUMBERED, pd.DataFrame({"stage": [1, 2], "plants": [5, 9]})),
-            "'plants'",
-        ),
-        (
-            lambda: ipm.project(CROWDED, 9, environment={"x": 0, "fec.Intercept": 1}),
-            "'f.Intercept'",
         ),
         (
             lambda: ipm.interval(
@@ -234,6 +216,74 @@ CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
 def test_what_has_no_effect_says_so(call, message):
     with pytest.warns(InputWarning, match=message):
         call()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: ipm.life_history(NUMBERED, start=1), r"by label: \{1: 1\}"),
+        (lambda: ipm.project(CROWDED, 9, environment={"N": 5, "x": 0}), "'N' would have no"),
+        (lambda: ipm.life_table(WEATHERED, environment=WEATHER[:2]), "zero in every year"),
+        (
+            lambda: ipm.project(CROWDED, 9, environment={"x": 0, "fec.Intercept": 1}),
+            "Did you mean 'f.Intercept'",
+        ),
+        (
+            lambda: ipm.project(CROWDED, 9, environment={"x": 0, "F.intercept": 1}),
+            "Did you mean 'f.Intercept'",
+        ),
+    ],
+)
+def test_what_would_have_no_effect_is_refused(call, message):
+    with pytest.raises(ModelError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("name", ["count", "Anzahl"])
+def test_a_table_of_counts_does_not_start_with_one_of_each(name):
+    model = ipm.MatrixModel([[0, 0], [0.5, 0.5]], [[0, 1], [0, 0]], ["seed", "adult"])
+    table = pd.DataFrame({"stage": ["seed", "adult"], name: [300, 100]})
+    with pytest.raises(DataError, match=rf"index.repeat\(table.pop\('{name}'\)\)"):
+        ipm.project(model, table, 1)
+    repeated = table.loc[table.index.repeat(table.pop(name))]
+    assert ipm.project(model, repeated, 1).sum(axis=1).tolist() == [400, 300]
+    with pytest.raises(DataError, match=name):
+        ipm.project(models.sheep(), pd.DataFrame({"z": [2.5, 3.0], name: [30, 10]}), 1)
+    ipm.project(models.sheep(), pd.DataFrame({"id": [1, 2], "z": [2.5, 3.0], name: [3, 2]}), 1)
+
+
+def test_a_stage_with_one_state_goes_by_its_name():
+    start = ipm.project(models.seed_bank(), {"seed": 1000}, 0).loc[0]
+    assert start["seed"].sum() == start.sum() == 1000
+    with pytest.raises(ModelError, match="'plant', which has 40 states"):
+        ipm.project(models.seed_bank(), {"plant": 1000}, 0)
+
+
+def test_a_cohort_without_newborns_needs_a_start():
+    P = [[0.2, 0.1], [0.3, 0.6]]
+    with pytest.raises(ModelError, match="Give start="):
+        ipm.life_table(ipm.MatrixModel(P, np.zeros((2, 2))))
+    table = ipm.life_table(ipm.MatrixModel(P, np.zeros((2, 2))), 2, start=1)
+    assert table.survivorship.tolist() == [1, 0.7]
+    one_way = ipm.MatrixModel(np.tril(P), np.zeros((2, 2)))
+    assert ipm.life_table(one_way, 2).survivorship.tolist() == [1, 0.5]
+
+
+def test_lives_are_not_lengthened_by_survival_above_one():
+    F = [[0, 1], [0, 0]]
+    rounded = ipm.MatrixModel([[0.5, 0], [0.501, 0.5]], F)
+    assert ipm.life_history(rounded).life_expectancy == pytest.approx(4, rel=0.002)
+    with pytest.warns(ipm.errors.SurvivalWarning):
+        clonal = ipm.MatrixModel([[0.5, 0], [0.8, 0.5]], F)
+    with pytest.raises(ModelError, match="Survival is 1.3 in stage 0.*to F"):
+        ipm.life_history(clonal)
+
+
+def test_two_stable_equilibria_need_a_choice():
+    births = R("f", "exp(-(log(N / 10) * log(N / 100) * log(N / 1000)) / 50)", parameters={})
+    with pytest.raises(ModelError, match="N = 10.0, 100.0, 1000.0. Choose one with near="):
+        ipm.equilibrium(ipm.IPM(None, 0, births))
+    assert ipm.equilibrium(ipm.IPM(None, 0, births), near=900).size == pytest.approx(1000)
 
 
 def test_counts_under_another_name_are_refused():

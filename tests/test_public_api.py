@@ -1,4 +1,4 @@
-"""Pins the public names and signatures. Run this module to record additions in public_api.txt."""
+"""Pins the public names and signatures. Run this module to record changes in public_api.txt."""
 
 import functools
 import inspect
@@ -67,13 +67,20 @@ def pinned():
 
 
 def keeps(old, new):
-    """Whether every call that fitted the old arguments fits the new, with the same meaning."""
-    # An argument that had to be given may come to have a default.
-    new = [name if (name := x.partition("=")[0]) in old else x for x in new]
-    placed = [x for x in old if x[0] != "*"]
-    added = [x for x in new if x not in old]
-    is_optional = all("=" in x or x.startswith("**") for x in added)
-    return new[: len(placed)] == placed and set(old) <= set(new) and is_optional
+    """Whether every call that fitted the old arguments fits the new.
+
+    A default may change, with its upgrade step in CHANGELOG.md. It may not be taken away.
+    """
+
+    def names(arguments):
+        return [x.partition("=")[0] for x in arguments]
+
+    def required(arguments):
+        return {x for x in arguments if "=" not in x and not x.startswith(("**", "..."))}
+
+    placed = [x for x in names(old) if x[0] != "*"]
+    is_in_place = names(new)[: len(placed)] == placed and set(names(old)) <= set(names(new))
+    return is_in_place and required(new) <= required(old)
 
 
 def broken():
@@ -90,10 +97,10 @@ def test_additions_are_recorded():
 
 
 @pytest.mark.parametrize(
-    "new", [["a"], ["b=1", "a"], ["a", "b=2"], ["a", "*b=1"], ["a", "b=1", "*c"]]
+    "new", [["a"], ["b=1", "a"], ["a", "b"], ["a", "*b=1"], ["a", "b=1", "*c"]]
 )
 def test_the_pin_notices_a_break(new):
-    assert keeps(["a", "b"], ["a", "b=None"])
+    assert keeps(["a", "b"], ["a", "b=None"]) and keeps(["a", "b=1"], ["a", "b=2"])
     assert not keeps(["a", "b=1"], new) and keeps(["a", "b=1"], ["a", "b=1", "*c=0"])
 
 

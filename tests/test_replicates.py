@@ -8,7 +8,13 @@ import pandas as pd
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, FitWarning, MeshWarning, ModelError, ReplicateWarning
+from ipmbook.errors import (
+    DataError,
+    FitWarning,
+    ModelError,
+    ReplicateWarning,
+    UndefinedWarning,
+)
 from ipmbook.studies import nonindependent
 from tests import models
 
@@ -146,11 +152,17 @@ def test_a_posterior_map_is_the_same_on_workers_on_dask_and_resumed(fitted, clie
 
 def test_workers_hand_back_a_maps_errors_and_warnings(fitted, client):
     _, posterior, model = fitted
+    own = model.parameters
+
+    def failing_at_draws(m):
+        return 0 if m.parameters.equals(own) else m.parameters["no such"]
+
     with pytest.raises(KeyError, match="no such") as caught:
-        posterior.map(lambda m: m.parameters["no such"], model, 1, client=client)
+        posterior.map(failing_at_draws, model, 1, client=client)
     assert caught.value.__notes__ == ["This happened at posterior draw 0."]
-    with pytest.warns(MeshWarning, match="In 3 of 3 draws"):
-        posterior.map(ipm.growth_rate, model.remesh(ipm.Trait("z", 1.6, 3.7, 9)), 3, client=client)
+    with pytest.warns(UndefinedWarning) as said:
+        posterior.map(lambda m: ipm.life_history(ipm.IPM(None, 1, 1)), model, 3, client=client)
+    assert "In 3 of 3 draws" in str(said[-1].message)
 
 
 def test_a_bootstrap_is_the_same_on_workers_on_dask_and_resumed(fitted, client, tmp_path):

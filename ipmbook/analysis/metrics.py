@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, one_of
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 
 Metrics = str | Sequence[str] | None
-_USUAL_SHARE = 0.01
 
 
 def chosen(metrics: Metrics, usual: list[str], more: list[str]) -> list[str]:
@@ -32,9 +31,6 @@ def labelled(values: Mapping[str, Any], name: str | None, axis: str | None = Non
     return pd.Series(np.array(list(values.values()), float), index, name=name, copy=False)
 
 
-def check_share(value: float, what: str, metric: str, keys: list[str]) -> None:
-    """Refuse a setting that is no proportion, and warn of one whose metric was not chosen."""
+def check_share(value: float, what: str) -> None:
     if not 0 < finite(value, what) < 1:
         raise ModelError(f"{what} must be a proportion between 0 and 1, not {value}.")
-    if value != _USUAL_SHARE and metric not in keys:
-        _warn(f"{what} has no effect unless metrics includes {metric!r}.", InputWarning)

@@ -1,10 +1,10 @@
-"""The book's data: the real files where you have them, and otherwise synthetic stand-ins.
+"""The book's data: the real files, and synthetic stand-ins for those who ask for them.
 
 `download` fetches the real files, and nothing else uses the network. Every loader takes
 
-source : {"auto", "real", "synthetic"}
-    ``"auto"`` gives the real data if present, or else the stand-in and a `SyntheticDataWarning`.
-    ``"real"`` raises instead.
+source : {"real", "synthetic", "auto"}
+    By default the real data, or an error if they are absent. ``"auto"`` gives the stand-in in that
+    case, with a `SyntheticDataWarning`. `available` says which source there is.
 seed : int
     For the stand-in.
 
@@ -83,7 +83,7 @@ def _find(file: str, source: str) -> Path | None:
     path = None if source == "synthetic" else downloads.find(file)
     if path is None and source != "synthetic":
         if source == "real":
-            raise DataError(_absent(file))
+            raise DataError(f"{_absent(file)} For invented data instead, give source='synthetic'.")
         _warn(f"These are synthetic data, a stand-in: {_absent(file)}", SyntheticDataWarning)
     return path
 
@@ -97,7 +97,7 @@ def _load(name: str, source: str, seed: int) -> pd.DataFrame:
     return table
 
 
-def sheep(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def sheep(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """Soay ewes from 1986 to 1996, one row for each ewe and August.
 
     ``id``, ``year``, ``age`` (0 for a lamb), ``z`` (log kg) and the population's size ``N``; and a
@@ -114,7 +114,7 @@ def sheep(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("sheep", source, seed)
 
 
-def soay(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def soay(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """Soay ewes from 1985 to 2008, one row for each ewe weighed in an August.
 
     ``id``, ``year``, ``age``, ``stage`` ("lamb" or "ewe"), ``mass`` (kg), its logarithm ``z`` and
@@ -132,7 +132,7 @@ def soay(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("soay", source, seed)
 
 
-def soay_lambs(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def soay_lambs(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """The daughters born in spring to the ewes of `soay`.
 
     ``id``, ``weaned`` (alive in August), and then ``lamb_mass`` and its logarithm ``z_lamb``. The
@@ -148,7 +148,7 @@ def soay_lambs(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("soay_lambs", source, seed)
 
 
-def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def soay_counts(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """Females each August: ``year``, ``N``, ``lambs``, ``yearlings`` and ``adults``.
 
     Examples
@@ -160,7 +160,7 @@ def soay_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("soay_counts", source, seed)
 
 
-def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def nao(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """The winter North Atlantic Oscillation: ``nao``, from December of ``year`` to March.
 
     Examples
@@ -172,7 +172,7 @@ def nao(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("nao", source, seed)
 
 
-def swallow_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def swallow_counts(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """Pairs of barn swallows at nine Swiss sites, 1997 to 2003: ``site``, ``year``, ``count``.
 
     Examples
@@ -184,7 +184,7 @@ def swallow_counts(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("swallow_counts", source, seed)
 
 
-def swallow_broods(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def swallow_broods(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """By ``site`` and ``year``: the ``pairs`` with a first brood, and all their ``fledglings``.
 
     Examples
@@ -197,7 +197,7 @@ def swallow_broods(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("swallow_broods", source, seed)
 
 
-def swallow_recaptures(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def swallow_recaptures(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """M-arrays of females by ``site`` and ``age`` (0 or 1), for `Recaptures.from_m_array`.
 
     Examples
@@ -210,7 +210,7 @@ def swallow_recaptures(source: str = "auto", seed: int = 1) -> pd.DataFrame:
     return _load("swallow_recaptures", source, seed)
 
 
-def hoopoes(source: str = "auto", seed: int = 1) -> pd.DataFrame:
+def hoopoes(source: str = "real", seed: int = 1) -> pd.DataFrame:
     """Capture histories of Swiss hoopoes, 2002 to 2017, with ``age`` at marking (0 or 1).
 
     Examples
@@ -229,7 +229,7 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="ipmbook-")
 
 
-def file(name: str, source: str = "auto", seed: int = 1) -> Path:
+def file(name: str, source: str = "real", seed: int = 1) -> Path:
     """The path of a plant census as it was published, for `read_census`; or of PADRINO's tables.
 
     ``"cryptantha"`` is a desert perennial from 2004 to 2009, and ``"iceplant"`` one year in the

@@ -152,10 +152,6 @@ class Continuous(Family):
         low, high = self.limits
         return (y <= low) | (y >= high), f"above {low:g}" + f" and below {high:g}" * (high < np.inf)
 
-    def has_spike(self, mean: Array, sd: Array, shape: Array) -> Array:
-        """Whether the density is infinite at a limit."""
-        return False
-
 
 class Discrete(Family):
     """Its outcomes are ``sd**2`` apart: 1, unless they are shares of several trials."""

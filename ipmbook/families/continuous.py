@@ -89,9 +89,6 @@ class Gamma(Continuous):
     def information(self, eta: Array, sd: Array, shape: Array) -> Array:
         return np.ones_like(eta) * (self.own_slope(eta) / sd) ** 2
 
-    def has_spike(self, mean: Array, sd: Array, shape: Array) -> Array:
-        return sd > 1
-
 
 class Exponential(Gamma):
     """A gamma whose standard deviation is its mean."""
@@ -231,6 +228,3 @@ class Beta(Continuous):
         a, b = self._counts(eta, sd)
         slope = a * b * sd**2 * self.own_slope(eta)
         return slope**2 * (scipy.special.zeta(2, a) + scipy.special.zeta(2, b))
-
-    def has_spike(self, mean: Array, sd: Array, shape: Array) -> Array:
-        return np.minimum(mean, 1 - mean) < sd**2

@@ -1,11 +1,14 @@
-"""Warns of a fit that has an answer, but one that needs care."""
+"""What needs care in a fit that has an answer."""
+
+import contextlib
 
 import numpy as np
 
 from ipmbook._checks import listing
-from ipmbook.errors import FitWarning, InputWarning, _warn
+from ipmbook.errors import FitWarning, ModelError, _warn
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records
+from ipmbook.formula.grammar import parse, variables_in
 
 
 def _warn_of_effects(records: Records, estimates: Estimates) -> None:
@@ -28,24 +31,36 @@ def _warn_of_effects(records: Records, estimates: Estimates) -> None:
         elif sizes[0] < 1e-6 * sizes[-1]:
             _warn(
                 f"In {records.text!r} the random effects of {group!r} are singular: a variance "
-                f"is zero or a correlation is 1 or -1. The data support (1 | {group}) at most.",
+                "is zero or a correlation is 1 or -1. The fit is still a maximum of the "
+                "likelihood. A simpler term may do as well: compare the two.",
                 FitWarning,
             )
 
 
-def warn_of_weights(records: Records) -> None:
-    """For a transition, whose kernel takes the sd of a row of weight 1."""
-    if (weights := records.weights) is not None and not weights.min() <= 1 <= weights.max():
-        _warn(
-            f"In {records.text!r}, a weight divides a row's variance, as in R. The transition has "
-            f"the sd of a row of weight 1, but the weights run from {weights.min():.3g} to "
-            f"{weights.max():.3g}. That is right for means of so many individuals. If the weights "
-            "are only relative, divide them by their mean.",
-            InputWarning,
-        )
+def are_weights_unclear(records: Records, residuals: np.ndarray | None) -> bool:
+    """Whether the sd of a row of weight 1, which a kernel takes, may not be an individual's.
+
+    It is if the weights average 1; or if some rows have that weight, and heavier rows vary less,
+    as means of several individuals do. Weights made of a predictor describe an sd that varies.
+    """
+    if (weights := records.weights) is None:
+        return False
+    if records.weighted_by and records.weighted_by not in records.variables:
+        with contextlib.suppress(ModelError):  # It may be the name of a column, with spaces.
+            if set(variables_in(parse(records.weighted_by))) & set(records.variables):
+                return True
+    if abs(weights.mean() - 1) < 0.04:
+        return False
+    if not weights.min() <= 1 <= weights.max():
+        return True
+    if residuals is None:
+        return False
+    # The normal log likelihood of the residuals, with these weights and with none.
+    weighted = np.log(weights).mean() - np.log(np.mean(weights * residuals**2))
+    return bool(weighted < -np.log(np.mean(residuals**2)))
 
 
-def warn_of_fit(records: Records, estimates: Estimates, method: str | None) -> None:
+def warn_of_fit(records: Records, estimates: Estimates) -> None:
     family, text = records.family, records.text
     records.warn_of_assumption()
     for group in dict.fromkeys(group for group, _ in estimates.loose_levels):
@@ -63,9 +78,3 @@ def warn_of_fit(records: Records, estimates: Estimates, method: str | None) -> N
         and (meaning := family.at_limit(estimates.shape))
     ):
         _warn(f"In {text!r}, {family.shape.name} ran to its limit: {meaning}.", FitWarning)
-    if method == "REML" and estimates.method == "ML" and not family.is_discrete:
-        _warn(
-            f"method='REML' has no effect on {text!r}, which is fitted by ML: with no random "
-            "effect or smooth, REML is only for a normal response with a constant sd.",
-            InputWarning,
-        )

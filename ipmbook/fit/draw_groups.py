@@ -10,6 +10,7 @@ from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.fit.scenario import Scenario
 from ipmbook.linalg.threads import one_thread
 from ipmbook.model.definition import Numbers
+from ipmbook.model.risks import unchecked
 from ipmbook.model.together import Together
 
 Draw = dict[Any, Numbers]  # by rate
@@ -53,7 +54,7 @@ class Draws(ABC):
             subjects = self._group(group * size, size)
             for number in members:
                 subject, result, failure = subjects.pop(number), None, None
-                with held_warnings() as said, one_thread():
+                with held_warnings() as said, one_thread(), unchecked():
                     try:
                         if isinstance(subject, ModelError):
                             raise subject

@@ -15,7 +15,8 @@ from ipmbook.fit.free.criterion import eta_of, is_ruled_out
 from ipmbook.fit.free.delta import Linearised
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula import printing
-from ipmbook.model.definition import Definition, Numbers
+from ipmbook.formula.response import Response
+from ipmbook.model.definition import Definition, Numbers, needs_sd
 from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.predictor import FreePredictor
 from ipmbook.model.rates import Part, Rate, Transition
@@ -31,12 +32,14 @@ class Summary(str):
         return str(self)
 
 
-def parameters_of(estimates: Estimates, family: Family, is_transition: bool) -> dict[str, float]:
+def parameters_of(
+    estimates: Estimates, family: Family, is_transition: bool, response: Response | None
+) -> dict[str, float]:
     mean, spread, name = estimates.mean, estimates.spread, estimates.mean.prefix
     parameters = dict(zip(mean.coefficients, estimates.coef.tolist(), strict=True))
     if spread is not None:
         parameters |= zip(only_in_spread(mean, spread), estimates.log_sd.tolist(), strict=True)
-    elif is_transition and family.has_sd:
+    elif family.has_sd and (is_transition or needs_sd(family, response)):
         parameters[f"{name}.sd"] = float(np.exp(estimates.log_sd[0]))
     if family.shape and estimates.shape is not None:
         parameters[f"{name}.{family.shape.name}"] = estimates.shape
@@ -334,7 +337,7 @@ class Fitted(Part):
             smooths = " + ".join(curve.text for curve in estimates.spread.curves)
             lines.append(f"log sd: also {smooths}, with edf {estimates.spread_edf:.3g} in all")
         lines += [
-            f"Held constant beyond {x} = {a:.4g} and {b:.4g}." for x, (a, b) in own.clamp.items()
+            f"Held constant beyond {x} = {a:.4g} and {b:.4g}." for x, (a, b) in own.limits.items()
         ]
         if isinstance(own.spread, FreePredictor):
             lines.insert(1, f"{own.law.sd_name} = {printing.text(own.spread.tree)}")

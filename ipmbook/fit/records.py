@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from ipmbook._checks import listing
+from ipmbook._checks import listing, suggestion
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, FitWarning, InputWarning, ModelError, _warn
 from ipmbook.families import Family
@@ -155,7 +155,7 @@ def read_records(
     require_known_mean(formula, text, False)
     spread = spread_formula(for_table(sd, table.columns) if isinstance(sd, str) else sd)
     for doubt in formula.doubts + (spread.doubts if spread else ()):
-        _warn(f"In {text!r}, {doubt}", InputWarning)
+        raise ModelError(f"In {text!r}, {doubt}")
     return records_of(text, formula, spread, table, family, weights, is_observed)
 
 
@@ -197,7 +197,11 @@ def records_of(
         if set(factor.variables) <= set(table):
             factors.append(factor)
         else:
-            _warn(f"In {text!r}, removing {factor.text!r} has no effect.", InputWarning)
+            absent = next(name for name in factor.variables if name not in table)
+            raise DataError(
+                f"{text!r} removes {factor.text!r}, but the table has no column {absent!r}."
+                f"{suggestion(absent, table.columns)} Correct it, or take it out of the formula."
+            )
     names = dict.fromkeys(name for factor in factors for name in factor.variables)
     if "NA" in names and "NA" not in table:
         raise ModelError(
@@ -311,10 +315,9 @@ def _check_text(name: str, values: np.ndarray, index: pd.Index, is_category: boo
         return
     distinct = pd.unique(values)
     if pd.api.types.infer_dtype(distinct) in ("datetime", "date") and not is_category:
-        _warn(
-            f"{name!r} holds dates, and each is taken as a category. R would take a number of "
-            f"days: for that, add such a column. For categories, write C({name}).",
-            InputWarning,
+        raise DataError(
+            f"{name!r} holds dates. For a trend, add a column of days or years. For a level of "
+            f"each date, write C({name})."
         )
     numbers = pd.to_numeric(pd.Series(distinct).astype(str), errors="coerce")
     is_number = numbers.notna()
@@ -379,5 +382,6 @@ def require_full_rank(
         raise DataError(
             f"In {text!r}, {listing(np.array(names)[repeats], 3)} is constant or repeats the "
             "terms before it in these rows, so it cannot be estimated. Take it out, or pool "
-            "sparse levels with a random effect. For a high power, centre the variable first."
+            "sparse levels with a random effect. If it is a power of a variable that lies far "
+            "from zero, centre it, or use poly()."
         )

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from ipmbook._checks import listing, named, one_of
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.families import Family, family_named
 from ipmbook.families.unfitted import Density
-from ipmbook.fit.cautions import warn_of_fit, warn_of_weights
+from ipmbook.fit.cautions import are_weights_unclear, warn_of_fit
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_of
 from ipmbook.fit.free import estimation
@@ -35,8 +35,10 @@ def fit_rate(
     unseen: str = "error",
     link: str | None = None,
     weights: Any = None,
-    clamp: Clamp = False,
+    clamp: Clamp = None,
     parameters: Mapping[str, float] | None = None,
+    outcome: str | None = None,
+    averaged: bool = False,
 ) -> FittedRate:
     """Fit a probability, a count or a mean.
 
@@ -93,16 +95,25 @@ def fit_rate(
         A column, arithmetic on columns, or a number for each row. As in R's ``glm``, a row of a
         discrete family counts as so many rows, and that of a continuous one has its variance
         divided by its weight. A row of weight zero is left out.
-    clamp : bool, str, list or dict
+    clamp : bool, str, list or dict, optional
         Hold the rate constant beyond the range of its data: in every variable that its terms take
         as a number (True), in those named, or beyond limits of your own, ``{"z": (0.5, 4)}``. The
         fit itself is unchanged. A variable that is only in an offset is held only if it is named.
+        With False the curve is extrapolated. By default it is too, but an analysis whose answer
+        rests on that raises an error.
     parameters : dict, optional
         Starting values for names in the formula, as ``start`` is in R's ``nls``. The right side is
         then arithmetic for the mean itself, with no link: ``"survived ~ top * plogis(a + b * z)"``
         or ``"seeds ~ a * z^b"``. It takes conditions, as in ``ifelse(sex == "f", af, am)``, but no
         random effect or smooth. For a truncated count it is the mean without the zeros. As in
         ``nls``, a row needs every variable, and ``mean(z)`` is that of the rows used.
+    outcome : str, optional
+        The part of the response that a kernel is to have. By default a function such as ``log`` or
+        ``sqrt`` is undone, so ``log(seeds)`` gives the mean number of seeds, with the residual sd
+        allowed for. `predict` stays on the scale of the response, as in R.
+    averaged : bool
+        True says that each row is the mean of `weights` individuals, so that the sd of a row of
+        weight 1 is an individual's. A kernel that needs the sd asks, unless the weights show it.
 
     Returns
     -------
@@ -136,7 +147,7 @@ def fit_rate(
     Name: survived, dtype: float64
     """
     records = _read(formula, data, family_named(family, link), link, None, weights, parameters)
-    return _fit(FittedRate, records, name, method, unseen, clamp)
+    return _fit(FittedRate, records, name, method, unseen, clamp, outcome, averaged)
 
 
 def fit_transition(
@@ -152,15 +163,16 @@ def fit_transition(
     outcome: str | None = None,
     link: str | None = None,
     weights: Any = None,
-    clamp: Clamp = False,
+    clamp: Clamp = None,
     parameters: Mapping[str, float] | None = None,
     density: str | None = None,
+    averaged: bool = False,
 ) -> FittedTransition:
     """Fit the distribution of the next trait value.
 
     Parameters
     ----------
-    formula, data, name, method, unseen, link, weights, clamp, parameters
+    formula, data, name, method, unseen, link, weights, clamp, parameters, averaged
         As for `fit_rate`. The formula gives the mean. An expression gives a log-normal's median.
     sd : str, optional
         Terms for the logarithm of the standard deviation, which is otherwise constant: ``"z"``,
@@ -210,8 +222,8 @@ def fit_transition(
                 f"The density is all of a transition, so it takes no {listing(given)}."
             )
         records = read_density(formula, data, density, parameters)
-    warn_of_weights(records)
-    return _fit(FittedTransition, records, name, method, unseen, clamp, outcome, trait_name(trait))
+    options = name, method, unseen, clamp, outcome, averaged
+    return _fit(FittedTransition, records, *options, trait_name(trait))
 
 
 def _read(
@@ -225,8 +237,6 @@ def _read(
 
 def _estimate(records: Records, name: str, method: str | None, allow_unseen: bool) -> Estimates:
     if records.expressions is not None:
-        if allow_unseen:
-            _warn("unseen has no effect on an expression, which has no levels.", InputWarning)
         return estimation.estimate(records, name, method)
     from ipmbook.fit.engine.maximum import estimate  # It needs scipy.sparse, slow to import.
 
@@ -244,7 +254,8 @@ def _fit(
     method: str | None,
     unseen: str,
     clamp: Clamp,
-    outcome: str | None = None,
+    outcome: str | None,
+    averaged: bool,
     trait: str | None = None,
 ) -> F:
     name = records.response if name is None else named(name, "A rate")
@@ -252,14 +263,17 @@ def _fit(
     assert records.formula.response is not None
     response: Response | None = Response.of(records.formula.response, records.variables, outcome)
     found, is_transition = _estimate(records, name, method, allow_unseen), kind is FittedTransition
-    warn_of_fit(records, found, method)
+    warn_of_fit(records, found)
     family, ranges = records.family, dict(ranges_in(found.predictors, records.variables))
     if isinstance(family, LogDensity):
         require_density(records, found.coef)
         family, response = Density(), None
         ranges.pop(records.response, None)  # To clamp it would give the density endless tails.
-    parameters = parameters_of(found, family, is_transition)
+    parameters = parameters_of(found, family, is_transition, response)
     own = Definition(family, found.mean, parameters, is_transition, found.spread, response, trait)
     own = replace(own, ranges=ranges).clamped(clamp)
+    if (is_transition or own.has_constant_sd) and not averaged and records.weights is not None:
+        residuals = (records.y - family.mean(found.eta, found.shape)) / found.sd
+        own = replace(own, has_unclear_weights=are_weights_unclear(records, residuals))
     held: dict[str, Any] = {"mean": own.predictor, "spread": own.spread}
     return kind._from(own, records, replace(found, **held))

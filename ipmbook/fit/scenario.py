@@ -12,6 +12,7 @@ from ipmbook.model.core import Core
 from ipmbook.model.definition import Definition, Numbers
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
+from ipmbook.model.risks import unchecked
 from ipmbook.model.together import Together, group_size
 
 
@@ -80,7 +81,9 @@ class Scenario:
         """The model with these numbers in its fitted rates, to be solved with others in `group`."""
         model = model_from(self._template.redrawn(draw))
         values = {key: float(x) for key, x in self.applied_to(core_of(model).parameters).items()}
-        model = model.replace(values) if values else model
+        if values:
+            with unchecked():  # Every draw keeps the model's mesh.
+                model = model.replace(values)
         if group is not None:
             group.add(core_of(model))
         return model

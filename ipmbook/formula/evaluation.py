@@ -148,6 +148,8 @@ _ADVICE = {
     "c": "Several values can only follow %in%, or be a setting such as knots.",
     **dict.fromkeys(["pmin", "pmax"], "Give it only the values: it takes no na.rm."),
     "ordered": "Write factor(x).",
+    "diag": "For random effects without correlations, write (1 + z || g).",
+    "us": "For correlated random effects, write (1 + z | g).",
     "logit": "Write qlogis.",
     **dict.fromkeys(["inv_logit", "invlogit", "inv.logit", "expit"], "Write plogis."),
     "sum": "For a sum over the population, use N, and give the IPM its weights as density=.",

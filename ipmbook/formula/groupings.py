@@ -28,7 +28,7 @@ def levels_in(values: np.ndarray) -> tuple[Any, ...]:
 
 
 def positions(
-    values: Array, levels: tuple[Any, ...], what: str, allow_unseen: bool = False
+    values: Array, levels: tuple[Any, ...], what: str, allow_unseen: bool = False, remedy: str = ""
 ) -> np.ndarray:
     """Where each value stands among `levels`; -1 for an unseen one, if that is allowed."""
     values, known = np.asarray(values), pd.Index(levels, tupleize_cols=False)
@@ -39,7 +39,7 @@ def positions(
     if (found < 0).any() and not allow_unseen:
         raise DataError(
             f"{what!r} has no level {listing(pd.unique(values.ravel()[found < 0]))}: nothing was "
-            f"estimated for it. The known levels are {listing(levels)}."
+            f"estimated for it. The known levels are {listing(levels)}.{remedy}"
         )
     return found.reshape(values.shape)
 
@@ -73,4 +73,7 @@ class Grouping:
         return dataclasses.replace(self, levels=levels_in(values))
 
     def positions(self, variables: Variables, allow_unseen: bool = False) -> np.ndarray:
-        return positions(self.values(variables), self.levels, self.name, allow_unseen)
+        remedy = (
+            " To give a new level the shared curve, if there is one, fit with unseen='typical'."
+        )
+        return positions(self.values(variables), self.levels, self.name, allow_unseen, remedy)

@@ -17,10 +17,10 @@ from ipmbook.errors import ModelError
 from ipmbook.formula import evaluation, grammar, printing
 from ipmbook.formula.factors import Factor
 from ipmbook.formula.grammar import Call, Name, Tree
+from ipmbook.formula.inverse import layers
 
 NEXT = "(next)"  # stands for the trait's next value in a transformation
 _LATER = r"(?:next|new|end|final|later|t?p?\d+|t[_.]?plus[_.]?1)"
-_CHANGE = re.compile(r"(?<![a-z])(incr?|increment|delta|change|diff|gain|rgr|dz)(?![a-z])", re.I)
 _CURVED = ("log", "log10", "log1p", "log2", "sqrt", "qlogis", "qnorm", "asin", "^")
 
 
@@ -64,7 +64,7 @@ class Response:
         parts = dict(cls(factor.text, factor.tree)._parts())
         ranges = {}
         others = {printing.text(Name(name)): Name(name) for name in variables or ()}
-        for text, tree in (parts | others).items() if variables and len(parts) > 1 else ():
+        for text, tree in (parts | others).items() if variables else ():
             values = evaluation.evaluate(tree, variables or {})
             if not evaluation.is_text(values) and (values := values[np.isfinite(values)]).size:
                 low, high = np.quantile(values * 1.0, [0.05, 0.95])
@@ -99,9 +99,18 @@ class Response:
         return grammar.called(grammar.bare(self.tree)) in _CURVED
 
     @property
-    def is_increment(self) -> bool:
-        """Whether it is one column, with a name that says it is a change."""
-        return isinstance(self.tree, Name) and bool(_CHANGE.search(self.tree.name))
+    def inverse(self) -> Tree | None:
+        """For a rate: what a kernel needs, as a function of `RESPONSE`. None if it is the same."""
+        each = layers(self.tree)
+        if self.outcome is None:
+            return each[-1].inverse if each[-1].is_curved else None
+        for layer in each:
+            if printing.text(layer.part) == self.outcome:
+                return None if layer is each[0] else layer.inverse
+        raise ModelError(
+            f"{self.text!r} cannot be undone as far as {self.outcome!r}. The outcome can be "
+            f"{listing(printing.text(layer.part) for layer in each)}."
+        )
 
     def transformation(self, outcome: str) -> Tree | None:
         """The response as a function of `NEXT`, or None if it is that value itself."""

@@ -43,7 +43,7 @@ class Formula:
     right: str  # the text after the tilde
     is_expanded: bool  # Some of its terms or columns are not written out one by one.
     removed: tuple[Factor, ...]  # R leaves out the rows that lack these too.
-    doubts: tuple[str, ...] = ()  # where it is read as in R, but seldom meant so
+    doubts: tuple[str, ...] = ()  # where R's reading would leave something without effect
     offsets: tuple[Factor, ...] = ()
     trials: Factor | None = None  # For ``cbind``, whose response is the share that succeeded.
 
@@ -151,14 +151,21 @@ def _operators(tree: Tree) -> Iterator[Call]:
             waiting += node.arguments
 
 
+def _is_one_term(tree: Tree) -> bool:
+    """Whether crossing it with itself adds nothing, as it does not for ``log(z)`` or ``a:b``."""
+    has_several = any(grammar.called(x) in ("+", "-", "*", "/") for x in _operators(tree))
+    return not has_several and tree != Name(".")
+
+
 def _doubts(tree: Tree) -> tuple[str, ...]:
     found = []
     for node in _operators(tree):
         match node:
-            case Call("^", (Name(name), Constant(power))) if power != 1:
+            case Call("^", (base, Constant(power))) if power != 1 and _is_one_term(base):
+                name = printing.text(base)
                 found.append(
-                    f"{name}^{power} means {name} alone, as it does in R. For the power, write "
-                    f"I({name}^{power})."
+                    f"{name}^{power} would mean {name} alone, as it does in R. For the power, "
+                    f"write I({name}^{power})."
                 )
     return tuple(found)
 

@@ -1,5 +1,6 @@
 """Many published models, with a row of metadata for each."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar, cast
@@ -8,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._batch import result_name
-from ipmbook._checks import listing
 from ipmbook._frozen import Frozen
 from ipmbook._progress import progress
 from ipmbook.errors import ConvergenceError, IpmbookWarning, ModelError, UndefinedWarning, _warn
 
 M = TypeVar("M")
+_MOST_KINDS = 3  # of note, in the warning that sums them up
+_ALIKE = 25  # the first letters that notes of one kind share
 
 
 class Database(Frozen, Mapping[int, M]):
@@ -89,7 +91,7 @@ class Database(Frozen, Mapping[int, M]):
         """Run an analysis, such as `life_history`, on every model.
 
         The last column, ``note``, holds each model's warnings, or the error that left its row
-        empty. One warning says how many have a note.
+        empty. One warning names the commonest of those.
 
         Examples
         --------
@@ -99,15 +101,21 @@ class Database(Frozen, Mapping[int, M]):
         row
         0           1.02
         """
+        return self._mapped(analysis, {})
+
+    def _mapped(self, analysis: Callable[[M], Any], left_out: Mapping[Any, str]) -> pd.DataFrame:
         if not callable(analysis):
             raise ModelError(
                 f"Give a function of a model, such as ipm.growth_rate; got {analysis!r}."
             )
-        results, notes, name = [], [], result_name(analysis)
+        results, name = [], result_name(analysis)
+        notes: dict[int, list[str]] = {}
         for row in progress(self, "Models"):
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", IpmbookWarning)
                 try:
+                    if row in left_out:
+                        raise ModelError(left_out[row])
                     found, failure = analysis(self[row]), []
                 except (ModelError, ConvergenceError) as error:
                     found, failure = {}, [error]
@@ -117,14 +125,20 @@ class Database(Frozen, Mapping[int, M]):
                     "one column or its sums, or loop over database.items()."
                 )
             results.append({name: found} if np.isscalar(found) else pd.Series(found).to_dict())
-            notes.append(
-                " ".join(dict.fromkeys(map(str, [*(w.message for w in caught), *failure])))
-            )
+            notes[row] = list(dict.fromkeys(map(str, [*(w.message for w in caught), *failure])))
         table = pd.DataFrame(results if any(results) else {name: np.nan}, self._metadata.index)
-        table = table.assign(note=notes)
-        if noted := [row for row, note in zip(self, notes, strict=True) if note]:
-            _warn(
-                f"{len(noted)} of {len(self)} models have a note: rows {listing(noted, 3)}.",
-                UndefinedWarning,
-            )
-        return table
+        if any(notes.values()):
+            _warn(_summary(notes), UndefinedWarning)
+        return table.assign(note=list(map(" ".join, notes.values())))
+
+
+def _summary(notes: Mapping[int, list[str]]) -> str:
+    """The commonest kinds of note. Those that differ only in names and numbers are of one kind."""
+    kinds: dict[str, list[tuple[int, str]]] = {}
+    for row, note in ((row, note) for row, own in notes.items() for note in own):
+        kind = re.sub(r"'[^']*'|[-+.\d]+", "", note)[:_ALIKE]
+        kinds.setdefault(kind, []).append((row, note.partition(". ")[0].removesuffix(".")))
+    commonest = sorted(kinds.values(), key=len, reverse=True)[:_MOST_KINDS]
+    examples = (f'{len(own)} like row {own[0][0]}: "{own[0][1]}."' for own in commonest)
+    count = sum(map(bool, notes.values()))
+    return f"{count} of {len(notes)} models have a note. {' '.join(examples)}"

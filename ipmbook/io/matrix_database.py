@@ -26,10 +26,10 @@ class MatrixDatabase(Database[MatrixModel]):
     """The result of `read_compadre`: a mapping from row numbers to matrix models.
 
     ``database[row]`` has P = matU and F = matF + matC, with a warning if those do not add up to
-    matA. Where the parts are absent or have gaps, it is matA alone, which has no life histories. A
-    missing or negative entry that leaves neither raises an error that names it, unless it is within
-    1e-6 of zero. Rows keep their numbers through `filter`. A growth rate is for the matrix's own
-    step, which need not be a year.
+    matA. Where the parts are absent, have gaps, or differ from matA by over 0.5% in the growth
+    rate, it is matA alone, which has no life histories. A missing or negative entry that leaves
+    neither raises an error that names it, unless it is within 1e-6 of zero. Rows keep their numbers
+    through `filter`. A growth rate is for the matrix's own step, which need not be a year.
 
     Attributes
     ----------
@@ -101,8 +101,8 @@ class MatrixDatabase(Database[MatrixModel]):
         ``clonal``            matC has an entry above 0
         ``survival_above_1``  a column of matU sums to more than 1
         ``undivided``         the model is matA alone
-        ``inconsistent``      the parts differ from matA by over 0.001 in an entry, or at all in
-                              growth rate (1e-8); or matA has a gap that they do not
+        ``inconsistent``      the parts differ from matA by over 0.001 in an entry, or 0.5% in
+                              growth rate; or matA has a gap that they do not
         ``reducible``         some stage cannot lead to some other
         ``imprimitive``       it is reducible or cyclic, so no power of it is all positive
         ``non_ergodic``       a population that starts in some stage never reaches the growth rate
@@ -133,6 +133,37 @@ class MatrixDatabase(Database[MatrixModel]):
                     why = f"This version of the database has {own!r} in place of {name!r}.{hint}"
                     raise DataError(why) from error
             raise
+
+    def map(self, analysis: Callable[[MatrixModel], Any], any_step: bool = False) -> pd.DataFrame:
+        """Run an analysis, such as `life_history`, on every model.
+
+        Parameters
+        ----------
+        analysis : callable
+        any_step : bool
+            Rates and ages are in each matrix's own steps. So where the steps differ, rows whose
+            step is known not to be a year are left empty, unless this is True.
+
+        Returns
+        -------
+        DataFrame
+            Its last column, ``note``, holds each model's warnings, or why its row is empty.
+
+        Examples
+        --------
+        >>> plants = ipm.datasets.compadre(source="synthetic")
+        >>> list(plants.filter(lambda t: t.index < 3).map(ipm.growth_rate).columns)
+        ['growth_rate', 'note']
+        """
+        left_out = {}
+        for name in (name for name in _STEP_COLUMNS if name in self._metadata and not any_step):
+            steps = pd.to_numeric(self._metadata[name], errors="coerce").dropna()
+            for row, step in steps[steps != 1].items() if steps.nunique() > 1 else ():
+                left_out[row] = (
+                    f"Its step is not a year ({name} is {step:g}). Filter by t.annual, or give "
+                    "any_step=True."
+                )
+        return self._mapped(analysis, left_out)
 
     def mean(self, by: str | Sequence[str]) -> Self:
         """Element-wise mean matrices, for each group of rows that agree in the columns `by`.

@@ -14,6 +14,7 @@ from ipmbook.linalg.operators import Dense
 from ipmbook.model.interface import whole_matrix
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.mesh_rates import MOST_SURVIVAL
+from ipmbook.model.tolerances import OF_GROWTH_RATE
 
 PARTS = "AUFC"
 FLAGS = [
@@ -27,7 +28,7 @@ FLAGS = [
     "non_ergodic",
 ]
 _ROUNDING = 1e-6  # Some matU were found as matA less a rounded matF.
-_MOST_DIFFERENCE, _MOST_IN_GROWTH = 1e-3, 1e-8  # between matA and the sum of its parts
+_MOST_DIFFERENCE = 1e-3  # between matA and the sum of its parts
 
 
 def _is_whole(matrices: np.ndarray) -> bool:
@@ -64,30 +65,46 @@ class Entry:
         return None
 
     @cached_property
+    def _growth_rates(self) -> tuple[float, float] | None:
+        """Of matA and of the sum of its parts, if both are whole and they differ."""
+        A, *parts = self._rounded
+        K = np.sum(parts, 0)
+        if self.undivided or not _is_whole(np.array([A, K])) or np.abs(A - K).max() < 1e-13:
+            return None
+        return class_radii(A).max(), class_radii(K).max()
+
+    @property
+    def contradiction(self) -> str | None:
+        """Why the parts cannot stand for matA, if their growth rate is not the published one."""
+        given, summed = self._growth_rates or (1.0, 1.0)
+        if abs(given - summed) <= OF_GROWTH_RATE * given:
+            return None
+        return (
+            f"its matU, matF and matC have a growth rate of {summed:.4g}, where matA has "
+            f"{given:.4g} (database.matrices has them all)"
+        )
+
+    @property
     def inconsistency(self) -> str | None:
         A, *parts = self._rounded
         if self.undivided or not _is_whole(K := np.sum(parts, 0)):
             return None
         if not _is_whole(A):
             return "matA has a missing or negative entry, so the sum of its parts is used."
-        if (difference := np.abs(A - K).max()) < 1e-13:
-            return None
-        given, summed = class_radii(A).max(), class_radii(K).max()
-        if difference <= _MOST_DIFFERENCE and abs(given - summed) <= _MOST_IN_GROWTH * given:
+        if (difference := np.abs(A - K).max()) <= _MOST_DIFFERENCE:
             return None
         return (
             f"matU, matF and matC do not add up to matA: an entry differs by {difference:.2g}. The "
-            f"parts are used, with a growth rate of {summed:.8g}, where matA gives {given:.8g}. "
-            "For matA, use database.whole()."
+            "parts are used, and have much the same growth rate. For matA, use database.whole()."
         )
 
     def model(self) -> MatrixModel:
         A, U, F, C = self._rounded
-        if self.undivided:
-            model = whole_matrix(A, self.names, self.undivided)
+        if why := self.undivided or self.contradiction:
+            model, note = whole_matrix(A, self.names, why), None
         else:
-            model = MatrixModel(U, F + C, self.names)
-        if note := self.inconsistency if model.K.any() else "Every entry of this matrix is 0.":
+            model, note = MatrixModel(U, F + C, self.names), self.inconsistency
+        if note := note if model.K.any() else "Every entry of this matrix is 0.":
             _warn(note, ReadWarning)
         return model
 
@@ -97,14 +114,15 @@ class Entry:
 
     def flags(self) -> list[bool | None]:
         A, U, F, C = self.matrices
+        is_undivided = bool(self.undivided or self.contradiction)
         known = [
             not np.isfinite(U + F + C).all(),
             bool((C > 0).any()),
             bool((U.sum(0) > MOST_SURVIVAL).any()),
-            bool(self.undivided),
-            bool(self.inconsistency),
+            is_undivided,
+            bool(self.inconsistency or self.contradiction),
         ]
-        if not np.isfinite(K := A if self.undivided else U + F + C).all():
+        if not np.isfinite(K := A if is_undivided else U + F + C).all():
             return [*known, None, None, None]
         return [*known, *(not holds for holds in connectivity(Dense(np.maximum(K, 0))))]
 

@@ -1,11 +1,11 @@
 """Checks the arguments of `IPM`, and turns them into a life cycle."""
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 from ipmbook._checks import listing, one_of, suggestion, whole
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.formula.grammar import Call, Constant, variables_in, walk
 from ipmbook.model.broods import with_trials_apart
 from ipmbook.model.crowding import read_density
@@ -16,6 +16,7 @@ from ipmbook.model.expression import Expression, Term, as_expression, merge_part
 from ipmbook.model.flows import Flow, next_name, split_term
 from ipmbook.model.latent import Latent
 from ipmbook.model.predictor import FreePredictor
+from ipmbook.model.readings import doubts_of_rate, doubts_of_transition
 from ipmbook.model.states import Stage, StateSpace
 from ipmbook.model.trait import Trait
 
@@ -29,7 +30,7 @@ def assemble(
     ages: int | None,
     latent: Latent | None,
     integration: str,
-    eviction: str,
+    eviction: str | None,
     density: Any,
 ) -> LifeCycle:
     if "K" in kernels and (ages is not None or latent is not None):
@@ -63,24 +64,32 @@ def assemble(
                     f"{part.name!r} uses {each.name!r}, but acts on the stage {source!r}, which "
                     "has no trait. Give it a formula without the trait, such as '1'."
                 )
-    cycle = LifeCycle(
+    return LifeCycle(
         space,
         tuple(flows),
         with_trials_apart(parts, flows),
         written,
         one_of(integration, INTEGRATION_RULES, "integration"),
-        one_of(eviction, EVICTION_RULES, "eviction"),
-        density=read_density(density, space),
+        None if eviction is None else one_of(eviction, EVICTION_RULES, "eviction"),
+        density=read_density(density, space, parts),
     )
-    _warn_of_absent_stages(cycle)
-    if density is not None and not cycle.crowding.any():
-        raise ModelError("density is zero in every state, so N would always be 0.")
-    if density is not None and "N" not in cycle.required:
-        _warn("density has no effect, since no rate uses N.", InputWarning)
-    return cycle
 
 
-def _warn_of_absent_stages(cycle: LifeCycle) -> None:
+def doubts_of(cycle: LifeCycle) -> Iterator[str]:
+    """Whatever in a life cycle could be meant in two ways, or would have no effect."""
+    yield from _absent_stages(cycle)
+    stages = cycle.space.stages
+    of_survivors = (x for x in cycle.flows if not x.is_birth and stages[x.source].traits)
+    growths = {name for flow in of_survivors for name in flow.transitions if cycle.is_divided}
+    targets = {name: trait for (_, name), trait in cycle.targets.items()}
+    for name, part in cycle.parts.items():
+        if name in targets:
+            yield from doubts_of_transition(part, targets[name], name in growths)
+        elif not part.is_transition:
+            yield from doubts_of_rate(part, cycle.space.traits)
+
+
+def _absent_stages(cycle: LifeCycle) -> Iterator[str]:
     """A misspelt stage in a condition is never met."""
     names = [stage.name for stage in cycle.space.stages]
     trees = [("density", cycle.density)] if cycle.density else []
@@ -91,10 +100,9 @@ def _warn_of_absent_stages(cycle: LifeCycle) -> None:
         if cycle.space.has_stages and is_test and variables_in(node) == ("stage",):
             texts = (x.value for x in walk(node) if isinstance(x, Constant))
             for text in (x for x in texts if isinstance(x, str) and x not in names):
-                _warn(
+                yield (
                     f"{owner!r} tests for the stage {text!r}, but the stages are {listing(names)}."
-                    f"{suggestion(text, names)}",
-                    InputWarning,
+                    f"{suggestion(text, names)} Correct the test, or list the stage in stages=."
                 )
 
 

@@ -1,8 +1,8 @@
 """Whether one draw decides for a whole brood, or there is a draw for each offspring."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from ipmbook.errors import InputWarning, _warn
+from ipmbook.errors import ModelError
 from ipmbook.families.discrete import Binomial
 from ipmbook.model.cycle import LifeCycle, Values
 from ipmbook.model.definition import Definition
@@ -28,25 +28,43 @@ def with_trials_apart(parts: dict[str, Definition], flows: Sequence[Flow]) -> di
     }
 
 
-def warn_of_broods(cycle: LifeCycle, values: Values) -> None:
-    """Of a Bernoulli rate that follows a count in F, unless it is also a fate of the parent's."""
-    found = {}
+def rates_of_survivors(cycle: LifeCycle, stage: int) -> set[str]:
+    """Those in P, whose outcomes are plainly the parent's."""
+    flows = (flow for flow in cycle.flows if flow.source == stage and not flow.is_birth)
+    return {name for flow in flows for name in rates_in(flow.terms)}
+
+
+def is_count(cycle: LifeCycle, values: Values, stage: int, name: str) -> bool:
+    """Whether a rate in F is a number of offspring."""
+    part = cycle.parts[name]
+    if part.family.is_binary:
+        return False
+    return part.is_drawn or ((stage, name) in values and values[stage, name].mean.max() > _LITTER)
+
+
+def unmarked_chances(
+    cycle: LifeCycle, values: Values, stage: int, term: Term
+) -> Iterator[tuple[str, str]]:
+    """Each Bernoulli rate that follows a count and is not in P, with that count."""
+    count, own = None, rates_of_survivors(cycle, stage)
+    for name in rates_in([term]):
+        if is_count(cycle, values, stage, name):
+            count = name
+        elif count and cycle.parts[name].is_drawn and name not in own:
+            yield name, count
+
+
+def unmarked(name: str, count: str) -> str:
+    return (
+        f"{name!r} follows {count!r} in F, so it could be a chance for each offspring or for the "
+        "parent. If it is each offspring's, as germination is, use rate.per_offspring(). If it is "
+        f"the parent's, as flowering is, write it before {count!r}."
+    )
+
+
+def require_marked_chances(cycle: LifeCycle, values: Values) -> None:
+    """For an analysis of the variance among individuals, which differs between the two."""
     for flow in (flow for flow in cycle.flows if flow.is_birth):
-        own = (x for x in cycle.flows if x.source == flow.source and not x.is_birth)
-        fates = {name for each in own for name in rates_in(each.terms)}
         for term in flow.terms:
-            count = None
-            for name in rates_in([Term(1.0, term.factors)]):
-                part = cycle.parts[name]
-                if not part.family.is_binary:
-                    if part.is_drawn or values[flow.source, name].mean.max() > _LITTER:
-                        count = name
-                elif count and part.is_drawn and name not in fates:
-                    found[name] = count
-    for name, count in found.items():
-        _warn(
-            f"{name!r} is drawn once for each parent, so it keeps all of her {count!r} or none. "
-            "That inflates the variance if it is a chance for each offspring, as germination is: "
-            f"then use rate.per_offspring(). If it is the parent's, write it before {count!r}.",
-            InputWarning,
-        )
+            for name, count in unmarked_chances(cycle, values, flow.source, term):
+                raise ModelError(unmarked(name, count))

@@ -19,7 +19,7 @@ from ipmbook.model.parameters import copulas
 from ipmbook.model.predictor import FunctionPredictor, LinearPredictor
 
 _MOST_KEPT = 1_000_000  # numbers in a kernel that is kept for the next version to draw on
-_OWN = ("kernels", "among")  # what one version does not hand on to the next
+_OWN = ("kernels", "among", "crowding")  # what one version does not hand on to the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Core:
     parameters: dict[str, float]
     fixed: dict[str, Any] = field(default_factory=dict)  # by `IPM.at`
     uncertain: dict[str, bool] = field(default_factory=dict)  # as stated to `IPM.replace`
+    original: "Core | None" = None  # For a variant that is tried as a check: the model itself.
     among: ClassVar[tuple[Any, int] | None] = None  # For a draw: its `Together`, and its place.
 
     def __post_init__(self) -> None:
@@ -51,6 +52,22 @@ class Core:
             vars(other).pop(name, None)
         other.__post_init__()
         return other
+
+    def at(self, variables: Mapping[str, Any]) -> "Core":
+        """With these variables fixed too."""
+        cycle = self.cycle
+        if constants := {x: variables[x] for x in cycle.response_variables if x in variables}:
+            cycle = cycle.changed(constants=cycle.constants | constants)
+        return replace(self, cycle=cycle, fixed={**self.fixed, **variables})
+
+    @cached_property
+    def crowding(self) -> np.ndarray:
+        """What an individual in each state adds to N."""
+        return self.cycle.crowding_at(self.parameters)
+
+    def crowd(self, n: np.ndarray) -> Any:
+        """N, for numbers by state or for rows of them."""
+        return n.sum(-1) if self.cycle.density is None else n @ self.crowding
 
     def environment(self, varying: Variables) -> dict[str, np.ndarray]:
         """The fixed variables, and `varying` ones that give an array of years each."""

@@ -9,7 +9,7 @@ derivatives with respect to parameters (through `values`) and to rates as curves
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from ipmbook.errors import ModelError
 from ipmbook.families.unfitted import Point
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.grammar import Constant, Tree, variables_in
+from ipmbook.formula.response import NEXT
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.blocks import Block
 from ipmbook.model.crowding import weights_of
@@ -89,14 +90,22 @@ class LifeCycle:
         parts: dict[str, Definition],
         written: dict[tuple[str, int, int], Written],
         integration: str,
-        eviction: str,
+        eviction: str | None,
         outcomes: Mapping[str, str] | None = None,
         density: Tree | None = None,
         draws: tuple[Draw, ...] = (),
+        is_inherited: bool = False,
+        constants: Mapping[str, Any] | None = None,
     ) -> None:
         self.space, self.flows, self.parts, self.written = space, flows, parts, written
-        self.integration, self.eviction = integration, eviction
+        self.integration, self.eviction = integration, eviction or "rescale"
+        self.is_eviction_chosen = eviction is not None and not is_inherited
+        #: Whether its settings came from a publication or an old file, where they may or may not
+        #: have been decisions. They are obeyed, with a warning where they move an answer.
+        self.is_inherited = is_inherited
+        self.passed: dict[Hashable, Any] = {}  # the questions that `verdicts` has found no fault in
         self.density, self.draws = density, draws
+        self.constants = dict(constants or {})  # of `response_variables`, as `at` has fixed them
         self.is_divided = all(kernel != "K" for kernel, _, _ in written)
         self.groups = effects_by_group(parts)
         self.keys = list(dict.fromkeys((x.source, name) for x in flows for name in x.names))
@@ -136,10 +145,11 @@ class LifeCycle:
                     f"{high:g}. Keep the limits of {trait.name!r} within those."
                 )
         forms: list[Any] = [
-            (p.name, p.family, p.is_drawn, *((type(x), x.form) for x in p.predictors))
+            (p.name, p.family, p.is_drawn, p.inverse, *((type(x), x.form) for x in p.predictors))
             for p in parts.values()
         ]
         forms += [(name, x, *parts[name].held.items()) for name, x in self.transformations.items()]
+        forms += self.constants.items()
         for name in self.transformations:
             if isinstance(parts[name].family, Point) or name in self.ahead:
                 raise ModelError(
@@ -163,16 +173,23 @@ class LifeCycle:
     @cached_property
     def floats(self) -> int:
         """How many numbers one year's kernel takes to store."""
-        total = self.space.size * len(self.parts)
+        return self.floats_with(self.space.traits)
+
+    def floats_with(self, traits: Sequence[Trait]) -> int:
+        """How many it would take on another mesh."""
+        space, by_name = self._space_with(traits), {trait.name: trait for trait in traits}
+        total = space.size * len(self.parts)
         filtered = [(x.source, name) for x in self.flows if x.filters for name in x.names]
         for stage, name in [*self.landings, *filter(self.landings.__contains__, filtered)]:
-            part, trait = self.parts[name], self.landings[stage, name]
-            has_quality = set(part.effect_labels) & set(self.space.latent_effects)
+            part, trait = self.parts[name], by_name[self.landings[stage, name].name]
+            has_quality = set(part.effect_labels) & set(space.latent_effects)
             names = [*part.variables, *variables_in(self.transformations.get(name, Constant(0)))]
-            has_trait = any(each.name in names for each in self.space.traits)
-            used = ["age" in names, has_quality, has_trait or len(self.space.traits) > 1]
-            points = 3 * len(self.grid(name).points) if part.is_density else trait.bins
-            total += math.prod(itertools.compress(self.space.shape(stage), used)) * points
+            has_trait = any(each in names for each in by_name)
+            used = ["age" in names, has_quality, has_trait or len(traits) > 1]
+            points = trait.bins
+            if part.is_density:
+                points = 3 * len(grid_of(trait, self.integration).points)
+            total += math.prod(itertools.compress(space.shape(stage), used)) * points
         return total
 
     @cached_property
@@ -207,10 +224,23 @@ class LifeCycle:
     def transformed(self) -> dict[Key, Transformed]:
         """The transitions that give a function of the next trait value, on the mesh."""
         return {
-            (stage, name): Transformed(self.parts[name], tree, trait, self.space.variables(stage))
+            (stage, name): Transformed(
+                self.parts[name], tree, trait, self.space.variables(stage), self.constants
+            )
             for (stage, name), trait in self.targets.items()
             if (tree := self.transformations.get(name))
         }
+
+    @cached_property
+    def response_variables(self) -> list[str]:
+        """What the responses of transitions need beside the states, as a census interval is."""
+        found = (
+            variable
+            for name, tree in self.transformations.items()
+            for variable in variables_in(tree)
+            if variable not in (NEXT, *self.space.names, *self.parts[name].held)
+        )
+        return list(dict.fromkeys(found))
 
     @cached_property
     def groupings(self) -> dict[str, tuple[str, ...]]:
@@ -227,26 +257,40 @@ class LifeCycle:
         return next(trait for (_, name), trait in self.targets.items() if name == transition)
 
     def changed(self, **changes: Any) -> "LifeCycle":
-        names = "space flows parts written integration eviction outcomes density draws"
-        return LifeCycle(**{name: getattr(self, name) for name in names.split()} | changes)
+        names = "space flows parts written integration outcomes density draws is_inherited"
+        own = {name: getattr(self, name) for name in [*names.split(), "constants"]}
+        own["eviction"] = self.stated_eviction
+        return LifeCycle(**own | changes)
+
+    @property
+    def stated_eviction(self) -> str | None:
+        return self.eviction if self.is_eviction_chosen or self.is_inherited else None
 
     def with_parts(self, parts: dict[str, Definition]) -> "LifeCycle":
         """The same life cycle with other versions of its rates."""
         is_alike = all(part.response == self.parts[name].response for name, part in parts.items())
         return self.changed(parts=parts, outcomes=self.outcomes if is_alike else None)
 
-    def with_traits(self, traits: tuple[Trait, ...]) -> "LifeCycle":
-        """The same life cycle on another mesh."""
-        stages = tuple(Stage(name, own and traits) for name, own in self.space.stages)
-        return self.changed(space=dataclasses.replace(self.space, stages=stages))
+    def _space_with(self, traits: Sequence[Trait]) -> StateSpace:
+        stages = tuple(Stage(name, own and tuple(traits)) for name, own in self.space.stages)
+        return dataclasses.replace(self.space, stages=stages)
 
-    @cached_property
-    def crowding(self) -> np.ndarray:
-        """What an individual in each state adds to N."""
+    def with_traits(self, traits: Sequence[Trait]) -> "LifeCycle":
+        """The same life cycle on another mesh."""
+        return self.changed(space=self._space_with(traits))
+
+    def crowding_at(self, parameters: Mapping[str, float] | None) -> np.ndarray:
+        """What an individual in each state adds to N. Rates in the density need `parameters`."""
         if self.density is None:
             return np.ones(self.space.size)
         stages = map(self.space.variables, range(len(self.space.stages)))
-        return np.asarray(self.space.join([weights_of(self.density, x) for x in stages])[0])
+        weights = [weights_of(self.density, x, self.parts, parameters) for x in stages]
+        return np.asarray(self.space.join(weights)[0])
+
+    @cached_property
+    def crowding(self) -> np.ndarray:
+        """The same for all values of the parameters, as a fit to counts needs it."""
+        return self.crowding_at(None)
 
     def crowd(self, n: Array) -> Array:
         """N, for numbers by state or for rows of them."""
@@ -347,7 +391,7 @@ class LifeCycle:
         for i, name in enumerate(flow.transitions if self.is_thinned(flow) else ()):
             if name:
                 whole = 1.0 if name in self.ahead else spreads[flow.source, name].matrix.sum(-1)
-                total = total * self._spread_in(flow, i, spreads).matrix.sum(-1) / (whole + 1e-300)
+                total = total * self.spread_in(flow, i, spreads).matrix.sum(-1) / (whole + 1e-300)
         return total
 
     def survival(self, weights: list[Array]) -> list[Array]:
@@ -361,7 +405,7 @@ class LifeCycle:
     def blocks(self, weights: list[Array], spreads: Mapping[Key, Spread]) -> list[Block]:
         blocks = []
         for flow, amount in zip(self.flows, weights, strict=True):
-            own = [self._spread_in(flow, i, spreads) for i in range(len(flow.transitions))]
+            own = [self.spread_in(flow, i, spreads) for i in range(len(flow.transitions))]
             own = own if any(flow.transitions) else []
             after = own[0].after if own else None
             amount = amount if after is None else amount * own[0].before
@@ -369,7 +413,7 @@ class LifeCycle:
             blocks.append(Block(flow.source, flow.target, flow.is_birth, amount, matrices, after))
         return blocks
 
-    def _spread_in(self, flow: Flow, which: int, spreads: Mapping[Key, Spread]) -> Spread:
+    def spread_in(self, flow: Flow, which: int, spreads: Mapping[Key, Spread]) -> Spread:
         if name := flow.transitions[which]:
             spread = spreads[flow.source, name]
             if not flow.filters:

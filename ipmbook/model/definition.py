@@ -12,11 +12,13 @@ import pandas as pd
 
 from ipmbook._checks import brief, finite, listing
 from ipmbook._frozen import altered
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.families import Continuous, Family
 from ipmbook.families.unfitted import Density
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.factors import rows_with_values
+from ipmbook.formula.grammar import Tree
+from ipmbook.formula.inverse import natural_mean
 from ipmbook.formula.response import Response
 from ipmbook.linalg.arrays import Array, namespace
 from ipmbook.model.effects import sd_name
@@ -49,6 +51,11 @@ class Value(NamedTuple):
         return self.map(lambda x: x[rows])
 
 
+def needs_sd(family: Family, response: Response | None) -> bool:
+    """Whether a rate's residual sd is among its parameters, as it is if its response is undone."""
+    return family.name == "normal" and response is not None and response.inverse is not None
+
+
 @dataclass(frozen=True, eq=False)
 class Definition:
     family: Family
@@ -61,7 +68,8 @@ class Definition:
     held: Mapping[str, Any] = field(default_factory=dict)  # variables fixed by `at`
     is_per_offspring: bool = False
     ranges: Limits = field(default_factory=dict)  # of the data that it was fitted to
-    clamp: Limits = field(default_factory=dict)  # which its predictors already keep to
+    clamp: Limits = field(default_factory=dict)  # which it keeps to; empty if it was not stated
+    has_unclear_weights: bool = False  # which leave it open whose spread its sd is
     origin: "Definition | None" = None  # what it is a variant of
     owner: Any = field(default=None, init=False)  # the user's rate, which may carry a fit
 
@@ -81,8 +89,18 @@ class Definition:
         return dataclasses.replace(self, origin=self.origin or self, **changes)
 
     def clamped(self, clamp: Clamp) -> "Definition":
-        if not (limits := limits_from(clamp, self.predictors, self.ranges)):
-            return self
+        """As the argument ``clamp=`` says."""
+        limits = limits_from(clamp, self.predictors, self.ranges)
+        if clamp is False:  # Its limits are infinite, and only record the decision.
+            return dataclasses.replace(self, clamp=limits)
+        return self.held_within(limits) if limits else self
+
+    @property
+    def limits(self) -> Limits:
+        """Those of `clamp` that hold a variable on some side."""
+        return {name: pair for name, pair in self.clamp.items() if np.isfinite(pair).any()}
+
+    def held_within(self, limits: Limits) -> "Definition":
         held = [x.clamped(limits) for x in self.predictors if not isinstance(x, FunctionPredictor)]
         spread = self.spread and held[1]
         return dataclasses.replace(self, predictor=held[0], spread=spread, clamp=limits)
@@ -122,7 +140,26 @@ class Definition:
     @property
     def has_constant_sd(self) -> bool:
         """Whether it has the parameter ``<name>.sd``, which no predictor holds."""
-        return self.is_transition and self.family.has_sd and self.spread is None
+        if self.is_transition:
+            return self.family.has_sd and self.spread is None
+        return needs_sd(self.family, self.response) and f"{self.prefix}.sd" in self.parameters
+
+    @cached_property
+    def inverse(self) -> Tree | None:
+        """What puts a rate's response, such as ``log(seeds)``, back on its natural scale."""
+        if self.is_transition or self.family.is_discrete or self.response is None:
+            return None
+        return self.response.inverse
+
+    @property
+    def why_not_undone(self) -> str:
+        assert self.response is not None
+        remedy = "Give its sd=" if self.family.name == "normal" else "Fit the variable itself"
+        return (
+            f"{self.name!r} is for {self.response.text!r}, which a kernel can undo only if it is "
+            f"normal, with a known residual sd. {remedy}, or use it as it is, with "
+            f"outcome={self.response.text!r}."
+        )
 
     @property
     def is_drawn(self) -> bool:
@@ -187,6 +224,16 @@ class Definition:
         return [predictor.inputs(variables) for predictor in self.predictors]
 
     def value(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
+        """As a kernel takes it. A rate of ``log(seeds)`` gives the mean number of seeds."""
+        value = self.as_fitted(inputs, values)
+        if self.inverse is None:
+            return value
+        if not self.has_constant_sd:
+            raise ModelError(self.why_not_undone)
+        return Value(natural_mean(self.inverse, value.mean, values[f"{self.prefix}.sd"]))
+
+    def as_fitted(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
+        """On the scale of the response."""
         with np.errstate(all="ignore"):  # `check_value` says where a value is not finite.
             mean = self.predictor.value(inputs[0], values)
             shape = values[key] + np.zeros(()) if (key := self.shape_key) else None
@@ -256,10 +303,10 @@ class Definition:
         others = {str(x).lower(): x for x in [*table, *table.index.names] if x not in variables}
         for name in self.optional:
             if name not in table and name.lower() in others:
-                _warn(
-                    f"{self.name!r} is predicted for a typical {name}, since there is no column "
-                    f"{name!r}. To use {others[name.lower()]!r}, make it a column of that name.",
-                    InputWarning,
+                raise DataError(
+                    f"{self.name!r} has a level for each {name!r}, but the table has "
+                    f"{others[name.lower()]!r}. Make it a column named {name!r}; or for a typical "
+                    f"{name}, drop it."
                 )
         for name, values in variables.items():
             if (missing := pd.isna(values)).any():

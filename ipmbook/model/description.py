@@ -1,7 +1,7 @@
 """The form of a rate as plain values, and back: what `save` and posteriors both keep of it.
 
-Arrays and tuples may come back as lists. Version 4 is what is written. It adds free expressions
-to version 3; 1 and 2 are those of `save`.
+Arrays and tuples may come back as lists. What is written is that of version 4 and later. It adds
+free expressions to version 3; 1 and 2 are those of `save`.
 """
 
 from collections.abc import Iterable

@@ -97,7 +97,7 @@ def _equation(part: Definition, style: Notation, is_transformed: bool) -> str:
         shape = f", {style.name(key.rpartition('.')[2])} = {brief(parameters[key])}"
     link, is_linear = part.family.link.name, isinstance(part.predictor, LinearPredictor)
     notes = ["for each offspring"] * part.is_per_offspring
-    notes += [f"{x} held within {low:.4g} to {high:.4g}" for x, (low, high) in part.clamp.items()]
+    notes += [f"{x} held within {low:.4g} to {high:.4g}" for x, (low, high) in part.limits.items()]
     after = "".join(f", {style.name(note)}" for note in notes)
     if not part.is_transition:
         if is_linear and link != "identity":

@@ -17,7 +17,7 @@ from ipmbook._frozen import Frozen
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
 from ipmbook.model import display
-from ipmbook.model.assembly import assemble
+from ipmbook.model.assembly import assemble, doubts_of
 from ipmbook.model.core import Core
 from ipmbook.model.expression import Expression
 from ipmbook.model.kernels import ONLY_WHOLE
@@ -25,7 +25,10 @@ from ipmbook.model.latent import Latent
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.parameters import collect_parameters
 from ipmbook.model.rates import Part, check_settings, rate_from
+from ipmbook.model.refinement import on_one_mesh, refined
+from ipmbook.model.risks import is_outermost, noting
 from ipmbook.model.trait import Trait
+from ipmbook.model.verdicts import growth_of, judge
 
 Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
 
@@ -53,17 +56,21 @@ class IPM(Frozen):
         Between the random effects of different rates: ``{("growth.year", "breeding.year"): 0.5}``.
         Or a Gaussian copula between a transition and a Bernoulli rate,
         ``{("growth", "breeding"): -0.3}``, which changes `simulate` but not the kernel.
-    eviction : {"rescale", "boundary", "ignore", "truncate", "nearer_end"}
+    eviction : {"rescale", "boundary", "ignore", "truncate", "nearer_end"}, optional
         Individuals sent past the trait's limits are spread back over the mesh, put in the bin
         at that end, or lost. The last two repeat ipmr's ``truncated_distributions``, which leaves
         the error of integration in, and its ``discrete_extrema``, which picks the end that is
         nearer to the present value, and so may turn the smallest plants into the largest.
+        By default they are spread back, but an analysis whose answer would change with wider
+        limits raises an error. To give a rule is to say that the limits are true bounds.
     integration : {"midpoint", "cdf"}
         A bin's probability is the density at its centre times its width, or a difference of the
         distribution function.
-    density : str or dict, optional
+    density : str, expression or dict, optional
         What an individual adds to ``N``, which is otherwise 1: ``"exp(z)"`` for biomass, or
-        ``"age > 0"``. In a dict by stage, such as ``{"adult": 1}``, those left out add nothing.
+        ``"age > 0"``. It may use those of the model's rates that depend on the state alone, as in
+        ``flowering * seeds``, and then follows their parameters. In a dict by stage, such as
+        ``{"adult": 1}``, those left out add nothing.
 
     Notes
     -----
@@ -94,17 +101,22 @@ class IPM(Frozen):
         ages: int | None = None,
         latent: Latent | None = None,
         correlations: Mapping[tuple[str, str], float] | None = None,
-        eviction: str = "rescale",
+        eviction: str | None = None,
         integration: str = "midpoint",
-        density: str | Mapping[str, str | float] | None = None,
+        density: str | Expression | Mapping[str, str | Expression | float] | None = None,
     ) -> None:
         kernels = {"K": P} if F is None else {"P": P, "F": F}
         cycle = assemble(trait, kernels, stages, ages, latent, integration, eviction, density)
-        self._set(_core=Core(cycle, collect_parameters(cycle, correlations or {})))
+        for doubt in doubts_of(cycle):
+            raise ModelError(doubt)
+        core = Core(cycle, collect_parameters(cycle, correlations or {}))
+        if density is not None and not core.crowding.any():
+            raise ModelError("density is zero in every state, so N would always be 0.")
+        self._set(_core=refined(core))
 
     @property
     def trait(self) -> Trait | None:
-        """The continuous state, or the first of two."""
+        """The continuous state, or the first of two, with the bins that the model uses."""
         return next(iter(self.traits), None)
 
     @property
@@ -166,9 +178,11 @@ class IPM(Frozen):
             if not part.parameters.keys().isdisjoint(parameters.keys()):
                 part.check_parameters(part.parameters | values)
         stated = {} if uncertain is None else dict.fromkeys(parameters.keys(), uncertain)
-        return model_from(
-            self._core.varied(parameters=values, uncertain=self._core.uncertain | stated)
-        )
+        core = self._core.varied(parameters=values, uncertain=self._core.uncertain | stated)
+        sds = (key for key in parameters.keys() if key.endswith(".sd"))  # noqa: SIM118
+        is_narrower = any(values[key] < self._core.parameters[key] for key in sds)
+        # Within an analysis, and among the draws of one model, the mesh must stay as it is.
+        return model_from(refined(core) if is_narrower and is_outermost() else core)
 
     def remesh(self, trait: Trait) -> "IPM":
         """The same model with other limits or bins for the trait of this name.
@@ -187,7 +201,7 @@ class IPM(Frozen):
                 f"Give a Trait named as the model's ({listing(names)}); got {trait!r}."
             )
         traits = tuple(trait if each.name == trait.name else each for each in self.traits)
-        return model_from(replace(self._core, cycle=self._core.cycle.with_traits(traits)))
+        return model_from(refined(replace(self._core, cycle=self._core.cycle.with_traits(traits))))
 
     def then(self, later: "Model") -> MatrixModel:
         """This part of the year, followed by another. See `MatrixModel.then`.
@@ -200,7 +214,8 @@ class IPM(Frozen):
         >>> round(ipm.growth_rate(summer.then(winter)), 3)
         1.05
         """
-        return self.matrix().then(later)
+        first, second = aligned([self, later])
+        return first.matrix().then(second)
 
     def at(
         self, environment: Mapping[str, Any] | pd.Series | None = None, /, **named: Any
@@ -218,7 +233,7 @@ class IPM(Frozen):
         """
         cycle = self._core.cycle
         given = {**({} if environment is None else dict(environment)), **named}
-        known = [*cycle.required, *cycle.optional]
+        known = list(dict.fromkeys([*cycle.required, *cycle.optional, *cycle.response_variables]))
         known += [label for labels in cycle.groups.values() for label in labels]
         for name in (x for x in given if x not in known):
             for key in (x for x in self._core.parameters if name in (x, x.partition(".")[2])):
@@ -228,10 +243,12 @@ class IPM(Frozen):
                     f"model.replace({{{key!r}: ...}})."
                 )
         check_settings(given, known, "The model")
-        return model_from(replace(self._core, fixed=self._core.fixed | given))
+        return model_from(self._core.at(given))
 
     def matrix(self) -> MatrixModel:
         """The model as dense matrices, with one row and column for each state.
+
+        Its mesh and limits are checked by their effect on the growth rate.
 
         Examples
         --------
@@ -246,10 +263,15 @@ class IPM(Frozen):
             own: dict[str, Any] = {
                 "P": read_only(kernels.P.matrix),
                 "F": read_only(kernels.F.matrix),
+                "_made_from": self._core,
             }
         else:
             own = {"K": read_only(kernels.K.matrix), "_undivided": ONLY_WHOLE}
-        kernels.warn()
+        if is_outermost():
+            with noting() as risks:
+                kernels.screen()
+            if risks:
+                judge([self._core], risks, growth_of, growth_of([self._core]), "growth_rate")
         return object.__new__(MatrixModel)._set(**own, states=self.states)
 
     def evicted(self) -> pd.DataFrame:
@@ -278,6 +300,14 @@ class IPM(Frozen):
 
 def model_from(core: Core) -> IPM:
     return object.__new__(IPM)._set(_core=core)
+
+
+def aligned(models: Sequence[Any]) -> list[Any]:
+    """The models, with those IPMs that chose their own bins all on the finest of their meshes."""
+    ipms = [model for model in models if isinstance(model, IPM)]
+    cores = dict(zip(ipms, on_one_mesh([model._core for model in ipms]), strict=True))
+    changed = {model: model_from(core) for model, core in cores.items() if core is not model._core}
+    return [changed.get(model, model) if isinstance(model, IPM) else model for model in models]
 
 
 Model = IPM | MatrixModel

@@ -9,7 +9,8 @@ from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.blocks import Block, block_operator
 from ipmbook.model.cycle import Key, LifeCycle, Spread
-from ipmbook.model.mesh_rates import MeshRates, warn_of_eviction
+from ipmbook.model.mesh_rates import MeshRates
+from ipmbook.model.risks import is_screening, screen
 
 ONLY_WHOLE = "only the whole kernel was given"
 
@@ -17,8 +18,15 @@ ONLY_WHOLE = "only the whole kernel was given"
 class Kernels:
     """P, F and their sum K."""
 
-    def __init__(self, P: Operator, F: Operator) -> None:
-        self.P, self.F = P, F
+    _made_of: "MeshKernels | None" = None
+
+    def __init__(self, P: Operator, F: Operator, source: "MeshKernels | None" = None) -> None:
+        self.P, self.F, self._made_of = P, F, source
+
+    @property
+    def source(self) -> "MeshKernels | None":
+        """The same kernels with the rates that they were made of, if those are known."""
+        return self._made_of
 
     @cached_property
     def K(self) -> Operator:
@@ -28,8 +36,8 @@ class Kernels:
     def perron(self) -> Perron:
         return Perron(self.K)
 
-    def warn(self, structure: np.ndarray | None = None) -> None:
-        """Warn of numerical trouble for a population of this structure (default: the stable)."""
+    def screen(self, structure: np.ndarray | None = None) -> None:
+        """Note any `risks` to a population of this structure, by default the stable one."""
 
 
 class Undivided(Kernels):
@@ -64,6 +72,10 @@ class MeshKernels(Kernels):
     def __init__(self, rates: MeshRates) -> None:
         self.rates, self.spreads = rates, rates.spreads
 
+    @property
+    def source(self) -> "MeshKernels":
+        return self
+
     @cached_property
     def spreads(self) -> dict[Key, Spread]:
         return self.rates.spreads
@@ -92,9 +104,6 @@ class MeshKernels(Kernels):
         """F or P, with these weights for its flows."""
         return self._sum_of(self.rates.cycle.blocks(weights, self.spreads), births)
 
-    def warn(self, structure: np.ndarray | None = None) -> None:
-        self.rates.warn_of_mesh()
-        if self.rates.may_evict and (structure is not None or self.perron.root > 0):
-            structure = self.perron.right if structure is None else structure
-            if self.rates.evicts(structure[None])[0]:
-                warn_of_eviction(self.rates.cycle, self.rates.evicted(structure))
+    def screen(self, structure: np.ndarray | None = None) -> None:
+        if is_screening() and (structure is not None or self.perron.root > 0):
+            screen(self.rates, self.perron.right if structure is None else structure)

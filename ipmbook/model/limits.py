@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from ipmbook._checks import listing, suggestion
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.formula.evaluation import Variables, is_text
-from ipmbook.model.predictor import Predictor
+from ipmbook.formula.grammar import Name, called, walk
+from ipmbook.formula.inverse import layers
+from ipmbook.model.predictor import LinearPredictor, Predictor
 from ipmbook.model.tables import as_list
 
 Limits = Mapping[str, tuple[float, float]]
-Clamp = bool | str | Sequence[str] | Mapping[str, Any]
+Clamp = bool | str | Sequence[str] | Mapping[str, Any] | None
 
 
 def numbers_of(predictors: Sequence[Predictor], with_offsets: bool = True) -> list[str]:
@@ -31,6 +33,17 @@ def ranges_in(predictors: Sequence[Predictor], variables: Variables) -> Limits:
     return ranges
 
 
+def is_straight(predictor: Predictor, variable: str) -> bool:
+    """Whether it is linear in this variable, or in one function of it such as its logarithm."""
+    if not isinstance(predictor, LinearPredictor):
+        return variable not in predictor.required
+    trees = {x.tree for x in predictor.factors if variable in x.variables and not x.is_category}
+    is_smoothed = any(variable in x.variables for curve in predictor.curves for x in curve.factors)
+    is_plain = all(layers(tree)[-1].part == Name(variable) for tree in trees)
+    is_power = any(called(node) == "^" for tree in trees for node in walk(tree))
+    return len(trees) < 2 and is_plain and not (is_smoothed or is_power)
+
+
 def _pair(given: Any, name: str) -> tuple[float, float]:
     if np.ndim(given) == 1 and len(given) == 2:
         low, high = (
@@ -44,14 +57,14 @@ def _pair(given: Any, name: str) -> tuple[float, float]:
 
 def limits_from(clamp: Clamp, predictors: Sequence[Predictor], ranges: Limits) -> Limits:
     """With True, an offset's own variable is left free: an area of 1 need not be in the data."""
-    if clamp is False or clamp is None:
+    if clamp is None:
         return {}
+    if clamp is False:
+        return dict.fromkeys(ranges, (-np.inf, np.inf))
     known, rate = numbers_of(predictors), predictors[0].prefix
     if any(not hasattr(predictor, "clamped") for predictor in predictors):
         raise ModelError(f"{rate!r} has a Python function, so clamp inside it, with np.clip.")
-    names = as_list(clamp)
-    if clamp is True and not (names := numbers_of(predictors, with_offsets=False)):
-        _warn(f"clamp has no effect on {rate!r}, which has no term that is a number.", InputWarning)
+    names = numbers_of(predictors, with_offsets=False) if clamp is True else as_list(clamp)
     for name in names:
         if name not in known:
             raise ModelError(

@@ -10,13 +10,15 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
-from ipmbook.errors import ModelError
+from ipmbook.errors import ModelError, SurvivalWarning, _warn
 from ipmbook.linalg.arrays import read_only
 from ipmbook.linalg.operators import Dense
+from ipmbook.model.core import Core
 from ipmbook.model.kernels import Kernels, Undivided, undivided
-from ipmbook.model.mesh_rates import warn_of_survival
 from ipmbook.model.states import describe_state
 from ipmbook.model.tables import in_order_of
+
+_ROUNDING = 0.02  # by which published entries may carry a column's sum past 1
 
 
 class MatrixModel(Frozen):
@@ -25,7 +27,8 @@ class MatrixModel(Frozen):
     Parameters
     ----------
     P : array or DataFrame
-        Survival and movement between stages. A column that sums to more than 1 gives a warning.
+        Survival and movement between stages. A column that sums to more than 1.02, which
+        is more than rounding explains, gives a warning.
     F : array or DataFrame, optional
         All reproduction, clonal too. Without it, `P` is the whole matrix. Such a model has a growth
         rate, a structure, sensitivities and transients, but no life histories.
@@ -52,6 +55,7 @@ class MatrixModel(Frozen):
     F: np.ndarray
     states: pd.Index
     _undivided: str | None = None  # why it has only K
+    _made_from: Core | None = None  # the IPM, whose rates say who breeds
 
     def __init__(
         self, P: Any, F: Any = None, stages: Sequence[Hashable] | pd.Index | None = None
@@ -84,7 +88,7 @@ class MatrixModel(Frozen):
         if F is None:
             self._set(_undivided="only the whole matrix was given")
         else:
-            warn_of_survival(self.P.sum(0), states)
+            _warn_of_survival(self.P.sum(0), states)
 
     if not TYPE_CHECKING:
 
@@ -101,7 +105,8 @@ class MatrixModel(Frozen):
     def _kernels(self) -> Kernels:
         if self._undivided:
             return Undivided(Dense(self.K), self._undivided)
-        return Kernels(Dense(self.P), Dense(self.F))
+        source = self._made_from.kernels if self._made_from else None
+        return Kernels(Dense(self.P), Dense(self.F), source)
 
     def matrix(self) -> "MatrixModel":
         """The model itself, so that code can treat it like an `IPM`.
@@ -149,6 +154,18 @@ class MatrixModel(Frozen):
         with np.printoptions(precision=4, suppress=True, threshold=100):
             parts = f"K =\n{self.K}" if self._undivided else f"P =\n{self.P}\nF =\n{self.F}"
             return f"MatrixModel with {len(self.states)} states\n{parts}"
+
+
+def _warn_of_survival(survival: np.ndarray, index: pd.Index) -> None:
+    over = np.flatnonzero(survival > 1 + _ROUNDING)
+    if over.size:
+        worst = int(np.argmax(survival))
+        others = f" (and above 1 in {over.size - 1} more)" if over.size > 1 else ""
+        _warn(
+            f"Survival is {survival[worst]:.6g} in {describe_state(index, worst)}{others}. A "
+            "column of P cannot sum to more than 1: move reproduction, clonal too, into F.",
+            SurvivalWarning,
+        )
 
 
 def whole_matrix(K: Any, stages: Any, why: str) -> MatrixModel:

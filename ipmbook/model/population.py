@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.formula.groupings import positions
-from ipmbook.model.interface import core_of
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.states import describe_state
-from ipmbook.model.tables import as_floats, column, refuse_rows, warn_of_tallies, whole_numbers_in
+from ipmbook.model.tables import as_floats, column, refuse_rows, whole_numbers_in
+from ipmbook.model.variants import transferred
 
 
 def _has_labels(index: pd.Index, states: pd.Index) -> bool:
@@ -25,28 +26,55 @@ def _has_labels(index: pd.Index, states: pd.Index) -> bool:
     return index.start != 0 or len(index) != len(states) or bool(index.isin(states).all())
 
 
-def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
-    """A vector over the states, from numbers, labelled numbers or a table of individuals."""
+def _refuse_counts(model: Model, table: pd.DataFrame, what: str) -> None:
+    """A row is one individual, so a column that could say how many there are would be ignored."""
+    names, cycle = model.states.names, core_of(model).cycle if isinstance(model, IPM) else None
+    if "id" in table or any(str(name).endswith("_next") for name in table):
+        return  # It is a census.
+    used = [*names, "year", *((*cycle.parts, *cycle.required, *cycle.optional) if cycle else ())]
+    has_row_by_stage = names == ["stage"] and "stage" in table and table["stage"].is_unique
+    for name, values in table.select_dtypes("number").drop(columns=used, errors="ignore").items():
+        values = values.dropna()
+        is_count = has_row_by_stage or (values % 1 == 0).all()
+        if is_count and (values >= 0).all() and not values.isin([0, 1]).all():
+            raise DataError(
+                f"Each row of {what} is one individual, so its column {name!r} would have no "
+                f"effect. If it says how many there are, give "
+                f"table.loc[table.index.repeat(table.pop({name!r}))]. If not, drop it."
+            )
+
+
+def _with_full_labels(given: pd.Series, states: pd.Index, what: str) -> pd.Series:
+    """A stage that has only one state, as a seed bank has, can go by its name alone."""
+    stages, vector = states.get_level_values("stage"), np.zeros(len(states))
+    for stage, number in given.items():
+        if (count := (stages == stage).sum()) > 1:
+            raise ModelError(
+                f"{what} names the stage {stage!r}, which has {count} states. Give a number for "
+                "each state, or a table with a row for each individual."
+            )
+        vector[stages == stage] += number
+    return pd.Series(vector, states)
+
+
+def numbers_by_state(model: Model, given: Any, what: str, is_amount: bool = True) -> np.ndarray:
+    """A vector over the states, from numbers, labelled numbers or a table of individuals.
+
+    It is of amounts, which add up over bins, unless it holds a chance or a weight for each state.
+    """
     states = model.states
     if isinstance(given, pd.DataFrame):
-        used = (
-            [*core_of(model).cycle.parts, *core_of(model).cycle.required]
-            if isinstance(model, IPM)
-            else []
-        )
-        used, remedy = [*used, *states.names, "id", "year"], "Give numbers as a Series by state."
-        if not warn_of_tallies(given, what, remedy, used) and states.names == ["stage"]:
-            extra = given.select_dtypes("number").columns.difference(used)
-            if len(extra) and "stage" in given and len(given) > 1 and given["stage"].is_unique:
-                _warn(
-                    f"Each row of {what} counts as one individual, so {listing(extra)} has no "
-                    f"effect. {remedy}",
-                    InputWarning,
-                )
+        _refuse_counts(model, given, what)
         return _classified(model, given, what)
+    if isinstance(model, IPM) and (original := core_of(model).original):
+        vector = numbers_by_state(model_from(original), given, what)
+        return transferred(vector, original.cycle.space, core_of(model).cycle.space, is_amount)
     is_labelled = isinstance(given, Mapping) and states.dtype.kind == "i"
     if isinstance(given, Mapping):
         given = pd.Series(given)
+    is_by_stage = isinstance(given, pd.Series) and states.nlevels > 1 and "stage" in states.names
+    if is_by_stage and given.index.nlevels == 1 and given.index.isin(states.unique("stage")).all():
+        given = _with_full_labels(given, states, what)
     if isinstance(given, pd.Series) and (is_labelled or _has_labels(given.index, states)):
         found = np.arange(len(states))
         if given.index.nlevels != states.nlevels:
@@ -66,7 +94,7 @@ def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     if vector.shape != (len(states),):
         raise ModelError(
             f"{what} needs one number for each of the {len(states)} states, "
-            f"but has the shape {vector.shape}."
+            f"but has the shape {vector.shape}. The states are in model.states."
         )
     for i in np.flatnonzero(~(np.isfinite(vector) & (vector >= 0)))[:1]:
         raise ModelError(
@@ -76,24 +104,28 @@ def numbers_by_state(model: Model, given: Any, what: str) -> np.ndarray:
     return vector
 
 
+def one_state(model: Model, given: Any, what: str) -> Any:
+    """What `numbers_by_state` takes, for one individual at a position or in a named stage."""
+    if isinstance(given, str):
+        return {given: 1.0}
+    if isinstance(model, IPM) and (original := core_of(model).original):
+        model = model_from(original)
+    states, size = model.states, len(model.states)
+    if not -size <= int(given) < size:
+        raise ModelError(f"{what} is position {given}, but the states are 0 to {size - 1}.")
+    position = int(given) % size
+    if states.dtype.kind == "i" and given in states and states[position] != given:
+        raise ModelError(
+            f"{what}={given} could be the state labelled {given}, or the one at that position, "
+            f"which is labelled {states[position]}. Give a dict by label: {{{given}: 1}}."
+        )
+    return np.eye(1, size, position)[0]
+
+
 def distribution(model: Model, start: Any, what: str = "start") -> np.ndarray:
     """Shares that sum to 1, from a state's position, a stage's name or `numbers_by_state`."""
-    size = len(model.states)
-    if isinstance(start, numbers.Integral):
-        if not -size <= int(start) < size:
-            raise ModelError(f"{what} is position {start}, but the states are 0 to {size - 1}.")
-        states, position = model.states, int(start) % size
-        if states.dtype.kind == "i" and start in states and states[position] != start:
-            _warn(
-                f"{what}={start} is a position, counted from 0, and so is the state labelled "
-                f"{states[position]}. To go by label, give a dict: {{{start}: 1}}.",
-                InputWarning,
-            )
-        return np.eye(1, size, position)[0]
-    if isinstance(start, str):
-        if model.states.nlevels > 1:
-            raise ModelError(f"{start!r} is not one state. Give a position or a distribution.")
-        start = {start: 1.0}
+    if isinstance(start, numbers.Integral | str):
+        start = one_state(model, start, what)
     vector = numbers_by_state(model, start, what)
     if not vector.any():
         raise ModelError(f"{what} is zero in every state. Put someone in it.")

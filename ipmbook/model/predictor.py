@@ -15,7 +15,7 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook._frozen import altered
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.formula import evaluation, printing
 from ipmbook.formula.arithmetic import Arithmetic, at_jumps
 from ipmbook.formula.design import Design
@@ -216,19 +216,19 @@ class LinearPredictor:
         """Whether its `inputs` hold those of a curve, or the estimates for a level."""
         return bool(self.curves) or any(x.grouping.is_in(variables) for x in self.effects)
 
-    def _warn_of_half_a_grouping(self, variables: Variables) -> None:
+    def _refuse_half_a_grouping(self, variables: Variables) -> None:
         known = [x for x in self._optional_groupings if x.is_in(variables)]
         used = {*self.required, *(name for grouping in known for name in grouping.variables)}
         for grouping in self._optional_groupings:
             if idle := [x for x in grouping.variables if x in variables and x not in used]:
-                _warn(
-                    f"{listing(idle)} has no effect on {self.prefix!r}, whose levels are those of "
-                    f"{grouping.name!r}. Give all of {listing(grouping.variables)}, or none.",
-                    InputWarning,
+                raise ModelError(
+                    f"{listing(idle)} would have no effect on {self.prefix!r}, whose levels are "
+                    f"those of {grouping.name!r}. Give all of {listing(grouping.variables)}, or "
+                    "none."
                 )
 
     def inputs(self, variables: Variables) -> Inputs:
-        self._warn_of_half_a_grouping(variables)
+        self._refuse_half_a_grouping(variables)
         known = self.fixed.columns(variables, lambda factor: not _waits(factor))
         columns = dict(zip(self.coefficients, known, strict=True))
         slopes: dict[str, Array] = {}

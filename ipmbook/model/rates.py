@@ -16,8 +16,9 @@ from ipmbook._checks import finite, listing, named, one_of, suggestion
 from ipmbook.errors import ModelError
 from ipmbook.families import family_named
 from ipmbook.families.unfitted import Density, Point
+from ipmbook.formula.response import Response
 from ipmbook.model import display
-from ipmbook.model.definition import Definition
+from ipmbook.model.definition import Definition, needs_sd
 from ipmbook.model.expression import Expression, Term
 from ipmbook.model.free import Shared, read_free
 from ipmbook.model.limits import Clamp
@@ -64,8 +65,9 @@ class Part(Expression):
     def per_offspring(self) -> "Part":
         """The same probability as a chance for each offspring, as germination is for each seed.
 
-        Otherwise a Bernoulli rate is drawn once for a parent, and decides for her whole brood. The
-        kernel is the same. `simulate`, `lifetime_reproduction` and demographic chance are not.
+        A Bernoulli rate that is written before a count is drawn once for a parent, and decides for
+        her whole brood. The kernel is the same either way. `simulate`, `lifetime_reproduction` and
+        demographic stochasticity are not, so they refuse one that follows a count unmarked.
 
         Examples
         --------
@@ -132,7 +134,7 @@ class Part(Expression):
         one_of(scale, scales[:1] if own.is_density else scales, "scale")
         variables = own.variables_from(table)
         inputs = own.inputs(variables)
-        value = own.value(inputs, own.parameters)
+        value = own.as_fitted(inputs, own.parameters)
         own.check_value(value, variables)
         result = value.sd if scale == "sd" else value.mean
         if scale == "link" and isinstance(own.predictor, LinearPredictor):
@@ -185,6 +187,9 @@ class Rate(Part):
     shared : list or True, optional
         Those of `parameters` that other rates have too. They keep their bare names in a model, so
         each has one value and one sensitivity.
+    outcome, sd : optional
+        For a normal rate with a left side such as ``log(seeds)``, which a kernel undoes as for
+        `fit_rate`. That needs its residual standard deviation, `sd`.
 
     Examples
     --------
@@ -209,9 +214,11 @@ class Rate(Part):
         random: Mapping[str, Any] | None = None,
         theta: float | None = None,
         link: str | None = None,
-        clamp: Clamp = False,
+        clamp: Clamp = None,
         parameters: Mapping[str, float | str] | None = None,
         shared: Shared = False,
+        outcome: str | None = None,
+        sd: float | None = None,
         **shape: float,
     ) -> None:
         named(name, "A rate")
@@ -228,6 +235,14 @@ class Rate(Part):
                     "'poisson' for a count (log link) or 'normal' (no link)."
                 )
             response = response_of(formula, chosen)
+        response = _stating(name, response, outcome)
+        if sd is not None:
+            if not needs_sd(chosen, response):
+                raise ModelError(
+                    f"{name!r} takes sd= only if it is normal, with a left side such as "
+                    "log(seeds) to undo. For the spread of a next size, use a Transition."
+                )
+            values[f"{name}.sd"] = finite(sd, f"The sd of {name!r}")
         values |= shape_parameter(name, chosen, theta=theta, **shape)
         self._become(Definition(chosen, predictor, values, response=response).clamped(clamp))
 
@@ -272,6 +287,8 @@ class Transition(Part):
     density : str or callable, optional
         In place of `formula`, `sd` and `family`: the density of ``z_next``, for a trait z, as an
         expression or a function of both sizes. R's ``dnorm``, ``dgamma`` and the like may be used.
+    outcome : str, optional
+        The part of the left side that is the next value of the trait, if an `IPM` cannot tell.
 
     Examples
     --------
@@ -301,10 +318,11 @@ class Transition(Part):
         skew: float | None = None,
         trait: str | None = None,
         link: str | None = None,
-        clamp: Clamp = False,
+        clamp: Clamp = None,
         parameters: Mapping[str, float | str] | None = None,
         shared: Shared = False,
         density: str | Callable[..., Any] | None = None,
+        outcome: str | None = None,
         **shape: float,
     ) -> None:
         named(name, "A transition")
@@ -344,6 +362,7 @@ class Transition(Part):
             elif sd is not None:
                 values[f"{name}.sd"] = finite(sd, f"The sd of {name!r}")
         values |= shape_parameter(name, chosen, df=df, skew=skew, **shape)
+        response = _stating(name, response, outcome)
         own = Definition(chosen, predictor, values, True, spread, response, trait_name(trait))
         self._become(own.clamped(clamp))
 
@@ -371,6 +390,12 @@ class Transition(Part):
         if not own.has_constant_sd:
             raise AttributeError(f"The sd of {self.name!r} varies. Use predict(new, scale='sd').")
         return own.parameters[f"{own.prefix}.sd"]
+
+
+def _stating(name: str, response: Response | None, outcome: str | None) -> Response | None:
+    if response is None and outcome is not None:
+        raise ModelError(f"outcome names a part of the left side of {name!r}, which has none.")
+    return response and response.stating(outcome)
 
 
 def _require_one_way(name: str, parameters: Any, shared: Shared, **linear: Any) -> None:

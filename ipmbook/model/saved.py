@@ -4,7 +4,6 @@ Each rate is stored once, and referred to by number.
 """
 
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +11,11 @@ import numpy as np
 
 from ipmbook._fields import Each, Maybe, check, field, require
 from ipmbook._values import Reader, Writer
-from ipmbook.errors import InputWarning
+from ipmbook.errors import ReadWarning, _warn
 from ipmbook.families import Family
 from ipmbook.formula import printing
 from ipmbook.model import description
+from ipmbook.model.assembly import assemble, doubts_of
 from ipmbook.model.core import Core
 from ipmbook.model.definition import Definition
 from ipmbook.model.description import Saved
@@ -25,9 +25,10 @@ from ipmbook.model.expression import Expression, Written, as_expression
 from ipmbook.model.interface import core_of, definition_of, model_from, rate_from, written_form
 from ipmbook.model.ipm import IPM
 from ipmbook.model.latent import Latent
+from ipmbook.model.parameters import collect_parameters
 from ipmbook.model.predictor import Predictor
 from ipmbook.model.rates import Part
-from ipmbook.model.trait import Trait
+from ipmbook.model.trait import Trait, is_automatic, with_bins
 
 # These names are the format. They are listed so that a new attribute cannot change it unnoticed.
 _PART = {
@@ -40,6 +41,7 @@ _PART = {
     "trait": Maybe(str),
 }
 _PART_3 = {"link": str, "ranges": dict, "clamp": dict}
+_PART_5 = {"unclear_weights": bool}
 _SIGNS = {"*": operator.mul, "+": operator.add, "-": operator.sub}
 _IPM = {
     "traits": [Trait],
@@ -47,7 +49,7 @@ _IPM = {
     "routes": [list],
     "ages": Maybe(int),
     "latent": Maybe(Latent),
-    "eviction": str,
+    "eviction": Maybe(str),
     "integration": str,
     "parameters": Each(float),
     "environment": Each(object),
@@ -69,6 +71,12 @@ def _expression(saved: Any) -> Expression:
     return as_expression(saved)
 
 
+def _trait(name: str, lower: float, upper: float, bins: int, automatic: bool = False) -> Trait:
+    if check(automatic, bool):
+        return with_bins(Trait(name, lower, upper), bins)
+    return Trait(name, lower, upper, bins)
+
+
 def _ipm(model: IPM) -> dict[str, Any]:
     core = core_of(model)
     cycle, space = core.cycle, core.cycle.space
@@ -78,7 +86,8 @@ def _ipm(model: IPM) -> dict[str, Any]:
         "routes": [[*key, _with_rates(x, cycle.parts)] for key, x in cycle.written.items()],
         "ages": space.ages,
         "latent": space.latent,
-        "eviction": cycle.eviction,
+        "eviction": cycle.stated_eviction,
+        "inherited": cycle.is_inherited,
         "integration": cycle.integration,
         "parameters": core.parameters,
         "environment": core.fixed,
@@ -104,17 +113,21 @@ def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
     with field("routes"):
         for kernel, source, target, written in saved["routes"]:
             kernels[kernel][names[source], names[target]] = _expression(written)
-        P, F, *_ = [*(x if has_stages else x[None, None] for x in kernels.values()), None]
-    # Format 2 holds what each response was taken to mean, so there is nothing to warn of again.
-    with warnings.catch_warnings():
-        if version > 1:
-            warnings.simplefilter("ignore", InputWarning)
-        options = {x: saved[x] for x in ["ages", "latent", "eviction", "integration", "density"]}
-        model = IPM(saved["traits"], P, F, stages=stages if has_stages else None, **options)
-    cycle, parameters = core_of(model).cycle, saved["parameters"]
-    for key in core_of(model).parameters:
+        kernels = {name: x if has_stages else x[None, None] for name, x in kernels.items()}
+    options = [saved[x] for x in ["ages", "latent", "integration", "eviction", "density"]]
+    cycle = assemble(saved["traits"], kernels, stages if has_stages else None, *options)
+    # Before format 5, a file did not tell a default from a decision.
+    is_inherited = version < 5 or check(saved, {"inherited": bool})["inherited"]
+    cycle, own = cycle.changed(is_inherited=is_inherited), collect_parameters(cycle, {})
+    parameters = saved["parameters"]
+    if version < 5:  # Nor had a rate such as log(seeds) its residual sd.
+        residuals = [f"{x.prefix}.sd" for x in cycle.parts.values() if x.inverse]
+        parameters = parameters | {key: own[key] for key in residuals if key in own}
+        for doubt in doubts_of(cycle):
+            _warn(f"A saved model keeps the meaning that it had. {doubt}", ReadWarning)
+    for key in own:
         require(key in parameters, "is missing", "parameters", key)
-    for key in set(parameters) - set(core_of(model).parameters):
+    for key in set(parameters) - set(own):
         # Correlations given to the model itself are among these, and in none of its rates.
         require(key.startswith("cor("), "is not one of the model's", "parameters", key)
     if version > 1:
@@ -143,7 +156,13 @@ def _require_parameters(
     keys += [f"{mean.prefix}.{name}" for name in own if name]
     check(saved["parameters"], dict.fromkeys(keys, float), "parameters")
     for key in set(saved["parameters"]) - set(keys):
-        require(key.startswith("cor("), "belongs to none of the rate's terms", "parameters", key)
+        is_residual = key == f"{mean.prefix}.sd" and family.has_sd and saved["response"]
+        require(
+            key.startswith("cor(") or is_residual,
+            "belongs to none of the rate's terms",
+            "parameters",
+            key,
+        )
 
 
 def _definition(saved: Saved, version: int) -> Definition:
@@ -158,6 +177,7 @@ def _definition(saved: Saved, version: int) -> Definition:
             trait=saved["trait"],
             held=saved["held"],
             is_per_offspring=saved.get("per_offspring", False),
+            has_unclear_weights=version > 4 and check(saved, _PART_5)["unclear_weights"],
             origin=saved["origin"] and definition_of(saved["origin"]),
             **fields,
         )
@@ -176,6 +196,7 @@ class CycleWriter(Writer):
             "held": part.held,
             "trait": part.trait,
             "per_offspring": part.is_per_offspring,
+            "unclear_weights": part.has_unclear_weights,
             "origin": part.origin and rate_from(part.origin),
         }
 
@@ -189,7 +210,8 @@ class CycleWriter(Writer):
             case Expression():
                 return {"expression": self.write(_with_rates(*written_form(value)))}
             case Trait():
-                return {"trait": [value.name, value.lower, value.upper, value.bins]}
+                mesh = [value.name, value.lower, value.upper, value.bins]
+                return {"trait": [*mesh, is_automatic(value)]}
             case Latent():
                 return {"latent": self.write([value.group, value.nodes, value.rule])}
             case IPM():
@@ -204,7 +226,7 @@ class CycleReader(Reader):
         self._types |= {
             "rate": restored.__getitem__,
             "expression": _expression,
-            "trait": lambda x: Trait(*x),
+            "trait": lambda x: _trait(*x),
             "latent": lambda x: Latent(*x),
             "ipm": lambda x: _ipm_from(x, version),
         }

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, suggestion
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 
 _TALLY = re.compile(r"n|(?i:counts?|numbers?|freq|frequency|abundance|total|individuals|pairs)")
 
@@ -124,17 +124,14 @@ def in_order_of(given: pd.Series | pd.DataFrame, labels: pd.Index, what: str, ax
     )
 
 
-def warn_of_tallies(table: pd.DataFrame, what: str, remedy: str, used: Any = ()) -> bool:
+def refuse_tallies(table: pd.DataFrame, what: str, remedy: str, used: Any = ()) -> None:
     """For a table in which a row is one individual, and that seems to say how many each is."""
     for name in (x for x in table if _TALLY.fullmatch(str(x)) and x not in used):
         if pd.api.types.is_numeric_dtype(table[name]) and (table[name].dropna() != 1).any():
-            _warn(
-                f"Each row of {what} counts as one individual, so its column {name!r} has no "
-                f"effect. {remedy}",
-                InputWarning,
+            raise DataError(
+                f"Each row of {what} is one individual, so its column {name!r} would have no "
+                f"effect. {remedy} Or drop the column."
             )
-            return True
-    return False
 
 
 def with_index_as_column(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,8 +1,8 @@
-"""Many draws of one model, whose rates are found, checked and solved together.
+"""Many draws of one model, whose rates are found and solved together.
 
 The draws lie along the axis that years otherwise take. Nothing is done until an analysis first asks
-one of them for its kernels. If a check fails for any draw, each is checked again by itself, so
-errors and warnings are those that it would give alone.
+one of them for its kernels. If any draw has a rate that is not valid, each is found by itself, so
+its error is the one that it would give alone.
 """
 
 import contextlib
@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook._batch import held_warnings
 from ipmbook._frozen import altered
 from ipmbook._memory import keep_heap
 from ipmbook.errors import ConvergenceError, ModelError
@@ -86,27 +85,14 @@ class Together:
         except (ModelError, NotImplementedError):
             return None
 
-    @cached_property
-    def _is_mesh_sound(self) -> bool:
-        assert self.rates is not None
-        try:
-            with held_warnings() as said:
-                self.rates.warn_of_mesh()
-        except ModelError:
-            return False
-        return not said
-
     def _solve(self, rates: MeshRates, places: range) -> Iterator[MeshKernels]:
         few, cycle = rates.during(slice(places.start, places.stop)), rates.cycle
         blocks = cycle.blocks(few.weights, few.spreads)
         is_small = cycle.space.size <= DENSE_STATES
         stack = yearly_matrices(cycle.space, blocks, len(places)) if is_small else None
         roots = [] if stack is None else perron_of_each(stack)
-        is_quiet = np.zeros(len(places), bool)
-        if roots and self._is_mesh_sound and all(perron.root > 0 for perron in roots):
-            is_quiet = ~few.evicts(np.array([perron.right for perron in roots]))
         for i, place in enumerate(places):
-            yield _Drawn(few, i, self._cores[place].cycle, roots[i] if roots else None, is_quiet[i])
+            yield _Drawn(few, i, self._cores[place].cycle, roots[i] if roots else None)
 
     def kernels(self, place: int) -> MeshKernels:
         """Those of one draw, which are kept until it takes them."""
@@ -127,14 +113,9 @@ class _Drawn(MeshKernels):
     """One draw's. Most analyses need only its eigenvectors, so the rest waits to be asked for."""
 
     def __init__(
-        self,
-        rates: MeshRates,
-        place: int,
-        cycle: LifeCycle,
-        perron: Perron | None,
-        is_quiet: bool,
+        self, rates: MeshRates, place: int, cycle: LifeCycle, perron: Perron | None
     ) -> None:
-        self._cut_from, self._is_quiet = (rates, place, cycle), is_quiet
+        self._cut_from = rates, place, cycle
         if perron is not None:
             self.perron = perron
 
@@ -144,7 +125,3 @@ class _Drawn(MeshKernels):
         own = rates.during(slice(place, place + 1))
         own.cycle = cycle
         return own
-
-    def warn(self, structure: np.ndarray | None = None) -> None:
-        if structure is not None or not self._is_quiet:
-            super().warn(structure)

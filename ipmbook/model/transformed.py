@@ -9,6 +9,7 @@ that it only rises, or only falls. Where it has no value, as :math:`\log(z' - z)
 import copy
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +28,22 @@ _HARMLESS = 0.5  # stands in where f has no value, so that no derivative is NaN
 class Transformed:
     """The response in each state. Next trait values run along a last axis."""
 
-    def __init__(self, part: Definition, tree: Tree, trait: Trait, states: Variables) -> None:
+    def __init__(
+        self,
+        part: Definition,
+        tree: Tree,
+        trait: Trait,
+        states: Variables,
+        constants: Mapping[str, Any],
+    ) -> None:
         assert part.response is not None
-        self._tree, self._family, self._held, self.trait = tree, part.law, part.held, trait
+        self._tree, self._family, self.trait = tree, part.law, trait
+        self._held = {**constants, **part.held}
         what = f"The response of {part.name!r}, {part.response.text!r},"
-        for name in set(variables_in(tree)) - {NEXT, *states, *part.held}:
+        for name in set(variables_in(tree)) - {NEXT, *states, *self._held}:
             raise ModelError(
                 f"{what} cannot be turned into the next {trait.name!r} without {name!r}. Write it "
-                f"with the trait, or fix that variable in the transition: .at({name}=...)."
+                f"with the trait, or fix that variable: model.at({name}=...)."
             )
         self._set_states(states)
         values = self._raw(np.linspace(trait.lower, trait.upper, 2 * trait.bins + 1))
@@ -108,17 +117,10 @@ class Transformed:
         """A place in the distribution of the response as one in that of the trait, or back."""
         return chance if self._direction > 0 else 1 - chance
 
-    def quantile(self, chance: np.ndarray, value: Value, digits: int = 52) -> np.ndarray:
+    def quantile(self, chance: np.ndarray, value: Value) -> np.ndarray:
         """The next values that these shares fall below, within the limits, by bisection."""
         u = self._family.quantile(self.rank(chance), *value.for_family(self._family))
         z, reach = np.array([(self.trait.lower + self.trait.upper) / 2]), self.trait.width
-        for step in reach * self.trait.bins * 0.5 ** np.arange(2, digits + 2):
+        for step in reach * self.trait.bins * 0.5 ** np.arange(2, 54):
             z = z + np.where((self.at(z) > u[..., None]) == (self._direction > 0), -step, step)
         return z[..., 0]
-
-    def least_sd(self, value: Value) -> float:
-        """About the smallest sd of the next value, among the states that stay on the mesh."""
-        low, high = (self.quantile(np.array(p), value, 24) for p in (0.1587, 0.8413))
-        margin = 1e-6 * (self.trait.upper - self.trait.lower)
-        is_inside = (low > self.trait.lower + margin) & (high < self.trait.upper - margin)
-        return float(max(np.where(is_inside, high - low, np.inf).min(), margin) / 2)

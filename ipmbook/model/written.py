@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import finite, listing, suggestion
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.formula.design import Design
 from ipmbook.formula.groupings import Grouping
@@ -60,7 +60,7 @@ def specified(
         )
     require_known_mean(parsed, formula, argument == "sd_coef")
     for doubt in parsed.doubts:
-        _warn(f"In {name!r}, {doubt}", InputWarning)
+        raise ModelError(f"In {name!r}, {doubt}")
     if not isinstance(random, Mapping | None):
         raise ModelError(f"Give random of {name!r} as a dict by grouping: {{'year': 0.3}}.")
     fixed = _reading(parsed.fixed, coef)
@@ -76,10 +76,9 @@ def specified(
         and parsed.is_expanded
         and list(fixed.names) != fixed.names_in_order_of_r
     ):
-        _warn(
-            f"The {argument} of {name!r} are taken in the order {listing(fixed.names)}. R would "
-            f"print them as {listing(fixed.names_in_order_of_r)}. Give a dict by term.",
-            InputWarning,
+        raise ModelError(
+            f"The {argument} of {name!r} could be in the order {listing(fixed.names)}, or in R's, "
+            f"{listing(fixed.names_in_order_of_r)}. Give a dict by term."
         )
     parameters = {
         key: finite(value, f"The coefficient {key!r}")

@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.patches import Rectangle
 
-from ipmbook._checks import listing, one_of
+from ipmbook._checks import one_of
 from ipmbook.analysis.growth import asymptotic
 from ipmbook.analysis.perturbation import sensitivity
-from ipmbook.errors import InputWarning, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.display import brief
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.risks import unchecked
 from ipmbook.model.states import trait_level
 from ipmbook.plot.style import axes, colour, plain
 
@@ -37,7 +38,8 @@ def kernel(model: Model, part: str = "K", *, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('z now', 'z next year')
     """
-    matrix = getattr(model.matrix(), one_of(part, ["K", "P", "F"], "part"))
+    with unchecked():  # The picture is how a poor mesh or limit is seen.
+        matrix = getattr(model.matrix(), one_of(part, ["K", "P", "F"], "part"))
     return _image(axes(ax), pd.DataFrame(matrix, model.states, model.states), part, 1)
 
 
@@ -125,8 +127,6 @@ def _bars(ax: Axes, table: pd.DataFrame, label: str, /, **bar: Any) -> Axes:
         offset = (i + 0.5) * height - 0.4
         style: dict[str, Any] = {"color": colour(i), "label": plain(name)}
         ax.barh(places + offset, table[name], height, **style | taken)
-    if unused := [key for key in bar if key not in taken]:
-        _warn(f"{listing(unused)} has no effect on bars.", InputWarning)
     ax.set_yticks(places, list(map(plain, table.index)))
     ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))
     ax.axvline(0, color="0.3", linewidth=0.8)
@@ -154,7 +154,7 @@ def elasticity(
     if not isinstance(values, pd.Series | pd.DataFrame):
         values = sensitivity.elasticity(values, to)
     elif to not in (None, values.attrs.get("to")):
-        _warn(f"to={to!r} has no effect on a result that is already computed.", InputWarning)
+        raise ModelError(f"This result was not computed with to={to!r}. Give the model itself.")
     ax, measure = axes(ax), values.attrs.get("measure", "elasticity")
     if isinstance(values, pd.DataFrame) and values.columns.equals(values.index):
         return _image(ax, values, measure, 0 if measure == "sensitivity" else 2)

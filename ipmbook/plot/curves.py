@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from ipmbook._checks import listing
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.interface import definition_of
 from ipmbook.model.predictor import LinearPredictor
 from ipmbook.model.rates import Part, Transition
@@ -63,10 +63,7 @@ def rate(
             require_column(table, name, "The plot")
     known = [*rate.variables, *definition_of(rate).optional]
     if unused := [name for name in at or {} if name not in known]:
-        _warn(
-            f"at={listing(unused)} has no effect: {rate.name!r} takes {listing(known)}.",
-            InputWarning,
-        )
+        raise ModelError(f"at= has {listing(unused)}, but {rate.name!r} takes {listing(known)}.")
     numeric = table.select_dtypes("number").columns
     linear = [p for p in definition_of(rate).predictors if isinstance(p, LinearPredictor)]
     levelled = {name for p in linear for name in p.levelled}

@@ -16,7 +16,7 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from ipmbook._checks import finite, listing, suggestion
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
@@ -105,8 +105,6 @@ def _graph(model: Model, names: Mapping[Any, str], threshold: float | None) -> G
         graph = graph_of_matrix(model, name, threshold)
     else:
         graph = graph_of_cycle(core_of(model).cycle, name)
-        if threshold is not None:
-            _warn("threshold has no effect on an IPM, whose routes are not numbers.", InputWarning)
     for key in names:
         if key not in known:
             raise ModelError(

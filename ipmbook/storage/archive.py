@@ -16,7 +16,7 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.storage.models import ModelReader, ModelWriter
 
-FORMAT = 4
+FORMAT = 5
 _KIND, _CONTENTS = "ipmbook objects", "contents.json"
 
 

@@ -13,6 +13,7 @@ from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_
 from ipmbook.fit.free.expression_records import formula_of
 from ipmbook.fit.free.own_density import LogDensity
 from ipmbook.fit.records import Records
+from ipmbook.formula.factors import Factor
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula
 from ipmbook.linalg.whitening import square_root
@@ -120,11 +121,13 @@ def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
         with field("loadings"):
             loadings()
     kind: type[Fitted] = FittedTransition if part.is_transition else FittedRate
-    part = dataclasses.replace(
-        part, parameters=parameters_of(estimates, family, part.is_transition)
-    )
+    if version < 5 and part.response and not part.is_density:  # It lacked some of its ranges.
+        ranges = Response.of(Factor.of(part.response.tree), records.variables).ranges
+        part = dataclasses.replace(part, response=dataclasses.replace(part.response, ranges=ranges))
     if version == 1:
         part = dataclasses.replace(part, response=Response.of(formula.response, records.variables))
+    parameters = parameters_of(estimates, family, part.is_transition, part.response)
+    part = dataclasses.replace(part, parameters=parameters)
     if version < 3:
         part = dataclasses.replace(part, ranges=ranges_in(part.predictors, records.variables))
     return kind._from(part, records, estimates)
@@ -134,6 +137,7 @@ def restore_fit(part: Definition, saved: Saved, version: int) -> Fitted:
     with field("fit"):
         fitted = _with_fit(part, saved["fit"], version)
     for key, value in fitted.parameters.items():
-        is_same = np.isclose(value, part.parameters.get(key, np.nan))
+        is_new = version < 5 and not part.is_transition and key == f"{part.prefix}.sd"
+        is_same = np.isclose(value, part.parameters.get(key, value if is_new else np.nan))
         require(is_same, "differs from that of the fit", "parameters", key)
     return fitted

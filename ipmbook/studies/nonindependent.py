@@ -312,7 +312,7 @@ MODELS = {
 }
 
 
-def records(source: str = "auto") -> pd.DataFrame:
+def records(source: str = "real") -> pd.DataFrame:
     """`ipmbook.datasets.sheep`, with each year's ``nao`` and a column ``lamb``.
 
     A ewe of unknown age counts as an adult.
@@ -332,7 +332,7 @@ def records(source: str = "auto") -> pd.DataFrame:
 
 
 def case_study(
-    model: str | Model, seed: Seed = None, *, draws: int = 500, source: str = "auto"
+    model: str | Model, seed: Seed = None, *, draws: int = 500, source: str = "real"
 ) -> pd.DataFrame:
     """Fit a model to the sheep, and project it at posterior draws.
 

@@ -18,9 +18,7 @@ from tests import models
 from tests.model import test_free, test_two_traits
 
 ROOT = Path(__file__).parents[2]
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::ipmbook.errors.MeshWarning", "ignore::ipmbook.errors.EvictionWarning"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
 MODELS = test_free.MODELS | {
     "ages": models.age_by_size(3, 30),
     "stages": models.seed_bank(30, eviction="boundary", integration="cdf"),

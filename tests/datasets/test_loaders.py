@@ -11,16 +11,16 @@ NAMES += ["swallow_broods", "swallow_counts", "swallow_recaptures"]
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_an_absent_file_gives_a_stand_in_that_says_so(name, tmp_path, monkeypatch):
+def test_a_stand_in_is_given_only_on_request_and_says_so(name, tmp_path, monkeypatch):
     monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
     load = getattr(datasets, name)
     with pytest.warns(SyntheticDataWarning, match="synthetic"):
-        table = load()
+        table = load("auto")
     assert table.attrs["source"] == datasets.available(name) == "synthetic"
     assert "ran on synthetic data" in datasets.available(name)._repr_html_()
     assert table.equals(load("synthetic")) and not table.equals(load("synthetic", seed=2))
-    with pytest.raises(DataError, match=r"download\(\)"):
-        load("real")
+    with pytest.raises(DataError, match=r"download\(\).*source='synthetic'"):
+        load()
 
 
 def test_a_changed_file_is_an_error_not_a_fallback(tmp_path, monkeypatch):
@@ -88,7 +88,7 @@ def test_a_raw_file_and_its_stand_in_read_with_no_options(real, name, rows):
 def test_an_absent_raw_file_gives_a_stand_in_with_its_stated_parameters(tmp_path, monkeypatch):
     monkeypatch.setenv("IPMBOOK_DATA", str(tmp_path))
     with pytest.warns(SyntheticDataWarning):
-        path = datasets.file("cryptantha")
+        path = datasets.file("cryptantha", "auto")
     fit = ipm.fit_rate("fec0 ~ log(size)", ipm.read_census(path).query("age > 1"), "bernoulli")
     assert "synthetic" in path.name and (np.abs(fit.coef - [-5, 2.3]) < 3 * fit.se).all()
 

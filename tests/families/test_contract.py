@@ -21,8 +21,6 @@ from ipmbook.fit.records import read_records
 from ipmbook.fit.regressors import Regressors
 from ipmbook.linalg.arrays import namespace, special
 
-pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
-
 
 class Logistic(families.Continuous):
     """The logistic distribution function to a power, shifted so that `eta` is the median."""
@@ -158,7 +156,11 @@ def test_kernels_derivatives_and_simulation_take_it(family):
         coef = coef / [1, z.upper]
         breeding = ipm.Rate("b", "z", "poisson", [0, 0.2])
         model = ipm.IPM(
-            z, 0.9 * (growth := written(family, coef)), breeding * growth, integration="cdf"
+            z,
+            0.9 * (growth := written(family, coef)),
+            breeding * growth,
+            integration="cdf",
+            eviction="rescale",
         )
         G = np.diff(
             family.tails(z.edges[:, None], coef[0] + coef[1] * z.midpoints, sd, shape)[0], axis=0

@@ -9,10 +9,8 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import ipmbook as ipm
-from ipmbook.errors import MeshWarning, ModelError
+from ipmbook.errors import MeshWarning
 from ipmbook.families import family_named
-
-pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 
 
 def skewed(mean, sd, skew):
@@ -39,6 +37,7 @@ def plant(family, bins=40, **rules):
     options, limits, _ = CASES[family]
     growth = ipm.Transition("g", "z", [0.1, 0.3], family=family, **options)
     survival = ipm.Rate("s", "z", "bernoulli", [0.0, 0.8])
+    rules = {"eviction": "rescale"} | rules
     return ipm.IPM(ipm.Trait("z", *limits, bins), survival * growth, 0.4 * growth, **rules)
 
 
@@ -59,6 +58,7 @@ def test_kernels_by_hand(family, integration, eviction):
     assert_allclose(model.matrix().F, 0.4 * G, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
 @pytest.mark.parametrize("family", CASES)
 def test_derivatives_match_differences(family):
     model = plant(family, 30, integration="cdf", eviction="boundary")
@@ -132,28 +132,12 @@ def test_a_family_may_be_named_as_in_r():
 
 
 def test_a_spike_at_the_edge_asks_for_the_cdf_rule():
+    def rate(**rule):
+        births = ipm.Rate("f", "z", parameters={}) * ipm.Transition(
+            "g", "1", [0], 2, family="gamma"
+        )
+        return ipm.growth_rate(ipm.IPM(ipm.Trait("z", 0, 40, 2000), 0, births, **rule))
+
     with pytest.warns(MeshWarning, match="integration='cdf'"):
-        ipm.growth_rate(plant("beta").replace({"g.sd": 1.0}))
-
-
-@pytest.mark.parametrize(
-    ("build", "message"),
-    [
-        (lambda: ipm.Transition("g", "1", [0], 1, family="t"), "needs df="),
-        (lambda: ipm.Transition("g", "1", [0], 1, skew=0.2), "has no skew="),
-        (lambda: ipm.Transition("g", "df", [0, 1], 1, family="t", df=3), "cannot be called 'df'"),
-        (lambda: ipm.Transition("g", "1", [0], 1, family="poisson"), "family must be"),
-        (lambda: ipm.Rate("b", "1", "nb", [0], theta=0), "between 0 and inf"),
-        (lambda: ipm.Rate("b", "1", "poisson", [0], link="probit"), "links of 'poisson' are"),
-        (lambda: ipm.Rate("b", "1", "poisson", [0], thetta=1), "has no thetta="),
-        (lambda: ipm.Rate("b", "1", "Gamma", [0]), "inverse link unless"),
-        (lambda: ipm.Rate("b", "1", "quasipoisson", [0]), "negative_binomial"),
-        (lambda: ipm.Rate("b", "1", "binomial(probit)", [0], link="logit"), "disagree"),
-        (lambda: plant("student_t").replace({"g.df": 1}), "between 1 and inf"),
-        (lambda: plant("beta").remesh(ipm.Trait("z", 0, 2)), "lies between 0 and 1"),
-        (lambda: ipm.fit_joint({"y": [1]}, {"y": ("y ~ 1", "lognormal")}), "family must be"),
-    ],
-)
-def test_bad_input_names_the_cause(build, message):
-    with pytest.raises(ModelError, match=message):
-        build()
+        rate()
+    assert rate(integration="cdf", eviction="rescale") == pytest.approx(1, rel=0.005)

@@ -31,7 +31,7 @@ def test_each_level_that_is_named_adds_its_effect(nested):
     assert np.log(ipm.growth_rate(here)) == pytest.approx(typical + site["s1"] + plot["s1", 2])
     parts = ipm.ltre(here, model, to="parameters")
     assert (parts != 0).sum() == 2
-    with pytest.warns(InputWarning, match="'plot' has no effect.*Give all of 'site', 'plot'"):
+    with pytest.raises(ModelError, match="'plot' would have no effect.*Give all of 'site', 'plot'"):
         nested.predict({"plot": 2})
     with pytest.raises(DataError, match="no level .'s1', 9."):
         nested.predict({"site": "s1", "plot": 9})
@@ -44,14 +44,14 @@ def test_each_level_that_is_named_adds_its_effect(nested):
 def test_a_new_year_brings_every_effect_that_depends_on_the_year(terms, random):
     model = ipm.IPM(None, 0, ipm.Rate("f", terms, "poisson", [0.1], random=random))
     assert ipm.stochastic_growth(model, seed=1).yearly.std() == pytest.approx(0.5, abs=0.015)
-    with pytest.warns(InputWarning, match="zero in every year"):
+    with pytest.raises(ModelError, match="zero in every year"):
         ipm.stochastic_growth(model, ipm.Environment({"f.Intercept": [0, 1]}), years=50, seed=1)
 
 
 def test_years_that_two_rates_spell_differently_are_not_left_out_in_silence():
     a, b = (ipm.Rate(x, f"(1 | {x})", "poisson", [0], random={x: 0.3}) for x in ["year", "Year"])
     model = ipm.IPM(None, 0, a * b)
-    with pytest.warns(InputWarning, match="of 'Year' are zero in every year"):
+    with pytest.raises(ModelError, match="of 'Year' would be zero in every year"):
         ipm.stochastic_growth(model, years=50, seed=1)
     both = ipm.stochastic_growth(model, seed=1, random_years=True)
     assert both.yearly.std() == pytest.approx(0.3 * 2**0.5, abs=0.015)

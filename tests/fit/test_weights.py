@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, FitWarning, InputWarning, ModelError, SeparationError
+from ipmbook.errors import DataError, FitWarning, ModelError, SeparationError
 from tests.fit.engine import regressions
 
 DATA = regressions.table().head(400)
@@ -91,9 +91,8 @@ def test_counts_with_other_weights_are_other_outcomes():
     )
 
 
-def test_a_transition_says_when_no_row_has_the_weight_of_its_sd():
-    with pytest.warns(InputWarning, match="divide them by their mean"):
-        heavy = ipm.fit_transition("grown ~ z", DATA, weights=[4] * len(DATA))
+def test_the_sd_of_a_transition_is_that_of_a_row_of_weight_one():
+    heavy = ipm.fit_transition("grown ~ z", DATA, weights=[4] * len(DATA))
     assert heavy.sd == pytest.approx(2 * ipm.fit_transition("grown ~ z", DATA).sd)
 
 

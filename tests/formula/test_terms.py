@@ -101,14 +101,14 @@ def test_a_dot_and_built_in_names_give_way_to_columns():
     ("call", "message"),
     [
         (lambda: names("y ~ z + z^2"), r"write I\(z\^2\)"),
-        (lambda: names("y ~ z - Site"), "removing 'Site' has no effect"),
-        (lambda: names("y ~ z:w + z:site"), "add the term z"),
+        (lambda: names("y ~ log(z)^2"), r"write I\(log\(z\)\^2\)"),
+        (lambda: names("y ~ z - Site"), "no column 'Site'. Did you mean 'site'"),
         (lambda: names("y ~ day", DATA.assign(day=pd.to_datetime(DATA.age, unit="D"))), "dates"),
-        (lambda: ipm.Rate("r", "z * w + age", "normal", range(5)), "R would print them as"),
+        (lambda: ipm.Rate("r", "z * w + age", "normal", range(5)), "or in R's.*dict by term"),
     ],
 )
-def test_what_r_users_seldom_mean_is_pointed_out(call, message):
-    with pytest.warns(InputWarning, match=message):
+def test_what_r_users_seldom_mean_is_refused(call, message):
+    with pytest.raises((ModelError, DataError), match=message):
         call()
 
 
@@ -165,3 +165,8 @@ def test_a_trend_and_a_random_effect_of_the_year_are_kept_apart():
         table, {"y": (fit.formula, "normal")}, draws=150, warmup=150, chains=2, seed=1
     )
     assert_allclose(joint.rates["y"].predict(table), fit.predict(table), atol=0.02)
+
+
+def test_a_term_that_r_leaves_a_level_out_of_is_pointed_out():
+    with pytest.warns(InputWarning, match="add the term z"):
+        names("y ~ z:w + z:site")

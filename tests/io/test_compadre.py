@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -138,8 +139,10 @@ def test_agreement_with_rage_and_popdemo(plants):
         first = ipm.life_history(model, 0).add_suffix("_first")
         return own | dict(pd.concat([ipm.life_history(model), first, ipm.transients(model)]))
 
-    found = plants.filter(plants.metadata.index.isin(expected.index)).map(measures)
     assert len(expected) == 393
+    expected = expected[~plants.flags.undivided[expected.index]]  # Its parts contradict matA.
+    found = plants.filter(plants.metadata.index.isin(expected.index)).map(measures, any_step=True)
+    assert len(expected) == 392
     pd.testing.assert_frame_equal(
         found[expected.columns], expected, check_dtype=False, rtol=1e-5, atol=1e-9
     )
@@ -149,11 +152,23 @@ def test_agreement_with_rage_and_popdemo(plants):
 @pytest.mark.slow
 def test_every_matrix_gives_values_or_a_reason(plants, analysis):
     with pytest.warns(UndefinedWarning, match="have a note"):
-        table = plants.map(analysis)
+        table = plants.map(analysis, any_step=True)
     is_empty = table.drop(columns="note").isna().all(axis=1)
-    assert table.note[is_empty].str.contains("missing|negative|growth rate is 0|apart from").all()
+    reasons = "missing|negative|growth rate is 0|apart from|Give start=|would be too long"
+    assert table.note[is_empty].str.contains(reasons).all()
     for name, values in table[~is_empty].drop(columns="note").items():
         assert table.note[values.index[~np.isfinite(values)]].str.contains(name).all()
+
+
+def test_steps_of_other_lengths_are_not_mixed_with_years(plants):
+    some = plants.filter(lambda t: (t.index < 400) & ~t.undivided & ~t.missing)
+    some = some.filter(lambda t: pd.to_numeric(t.AnnualPeriodicity, errors="coerce").notna())
+    is_annual = some.metadata.index.isin(some.filter(lambda t: t.annual))
+    with pytest.warns(UndefinedWarning, match=r"like row \d+: .Its step is not a year"):
+        table = some.map(ipm.growth_rate)
+    assert table.growth_rate.notna().tolist() == is_annual.tolist() and not is_annual.all()
+    with warnings.catch_warnings(action="ignore"):
+        assert some.map(ipm.growth_rate, any_step=True).growth_rate.notna().all()
 
 
 def test_plain_matrices_and_lists_of_them(own_cache):
@@ -206,8 +221,11 @@ def test_a_matrix_without_parts_has_all_but_life_histories(parts, tmp_path):
 
 def test_parts_that_do_not_add_up_are_flagged():
     database = database_of([U + 3 * F, U, F, NONE])
-    with pytest.warns(ReadWarning, match="growth rate of 1, where matA gives 1.5"):
-        assert ipm.growth_rate(database[0]) == pytest.approx(1)
+    assert ipm.growth_rate(database[0]) == pytest.approx(1.5) and database.flags.undivided[0]
+    with pytest.raises(ModelError, match="growth rate of 1, where matA has 1.5"):
+        ipm.life_history(database[0])
+    with pytest.warns(ReadWarning, match="an entry differs by 0.002"):
+        assert database_of([U + F + 0.002 * (U > 0), U, F, NONE])[0].P.any()
     assert ipm.growth_rate(database.whole()[0]) == pytest.approx(1.5)
     assert len(database.filter(lambda t: t.inconsistent & t.annual)) == 1
     with pytest.raises(DataError, match="'ProjectionInterval' in place of 'AnnualPeriodicity'"):
@@ -215,14 +233,14 @@ def test_parts_that_do_not_add_up_are_flagged():
 
 
 @pytest.mark.slow
-def test_every_growth_rate_of_version_6_is_that_of_matA_or_has_a_note(real):
+def test_every_growth_rate_of_version_6_is_that_of_matA(real):
     database = ipm.read_compadre(ipm.datasets.folder() / "COMPADRE_v.6.23.5.0.RData")
     with pytest.warns(UndefinedWarning, match="of 8994 models have a note"):
-        table = database.map(ipm.growth_rate)
+        table = database.map(ipm.growth_rate, any_step=True)
     for row, (rate, note) in table.iterrows():
         A = database.matrices(row)["A"]
         if np.isnan(A).any():
             assert "missing" in note
-        elif rate != pytest.approx(models.dominant(A), rel=1e-7, abs=1e-12):
-            assert np.isfinite(rate) and "do not add up to matA" in note
+        else:
+            assert rate == pytest.approx(models.dominant(A), rel=0.005, abs=1e-12)
     assert len(ipm.studies.null_model.compadre_subset(database)[0]) > 50

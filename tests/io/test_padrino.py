@@ -34,7 +34,13 @@ def edited(folder, *changes, **options):
     for old, new in zip(changes[::2], changes[1::2], strict=True):
         (file,) = (x for x in folder.iterdir() if old in x.read_text())
         file.write_text(file.read_text().replace(old, new), encoding="utf-8")
-    return ipm.read_padrino(folder, **options)
+    return ipm.read_padrino(folder, **{"corrected": False} | options)
+
+
+def test_by_default_a_growth_rate_does_not_depend_on_the_width_of_a_bin():
+    shrub = ipm.read_padrino(OURS)[SHRUB]
+    finer = shrub.remesh(ipm.Trait(shrub.trait.name, shrub.trait.lower, shrub.trait.upper, 240))
+    assert ipm.growth_rate(finer) == pytest.approx(ipm.growth_rate(shrub), rel=1e-3)
 
 
 def test_a_row_for_each_parameter_set_and_a_note_for_each_gap():
@@ -43,7 +49,9 @@ def test_a_row_for_each_parameter_set_and_a_note_for_each_gap():
     assert table.set.tolist() == ["lambda", "lambda_2001", "lambda_2002", "lambda"]
     assert table.undivided.tolist() == [False, True, True, False]
     assert table.growth_rate[HERB] == pytest.approx(table.published_growth_rate[HERB], abs=0.005)
-    assert table.note[HERB] == "" and "width of a bin" in table.note[SHRUB]
+    assert table.note[HERB] == table.note[SHRUB] == ""
+    literal = ipm.read_padrino(OURS, corrected=False).map(ipm.growth_rate)
+    assert "width of a bin" in literal.note[SHRUB]
     assert np.isnan(table.growth_rate[THISTLE]) and "stochastic_growth" in table.note[THISTLE]
     assert list(database.filter(lambda t: t.random_environment)) == [THISTLE]
     with pytest.raises(ModelError, match="gives a table"):
@@ -259,7 +267,7 @@ def test_tables_that_cannot_be_read(tmp_path):
 
 @pytest.fixture(scope="module")
 def published(real):
-    return ipm.read_padrino(real.file("padrino", "real"))
+    return ipm.read_padrino(real.file("padrino"), corrected=False)
 
 
 def test_the_published_models_have_rpadrinos_growth_rates(published):

@@ -13,16 +13,9 @@ from scipy.special import expit
 
 import ipmbook as ipm
 from ipmbook.errors import (
-    InputWarning,
-    IpmbookWarning,
-    MeshWarning,
     ModelError,
-    SurvivalWarning,
-    UndefinedWarning,
 )
 from tests import models
-
-pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 
 R, T = ipm.Rate, ipm.Transition
 Z = ipm.Trait("z", 0, 100, 80)
@@ -129,12 +122,13 @@ def test_text_variables_the_environment_and_clamping():
     ],
 )
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
-def test_a_jump_that_moves_is_not_left_out_in_silence(births):
+def test_a_derivative_follows_a_jump_that_moves(births):
     model = ipm.IPM(Z, SURVIVAL * GROWTH, births)
-    with pytest.warns(UndefinedWarning, match="'r.m' sets where"):
-        ipm.sensitivity(model)
-    with pytest.warns(UndefinedWarning, match="moves a jump"):
-        ipm.transfer_function(model, "r.m", [5])
+    fine = model.remesh(ipm.Trait("z", 0, 100, 400))  # 39 and 41 are edges of its bins.
+    up, down = (ipm.growth_rate(fine.replace({"r.m": m})) for m in (41, 39))
+    slope = pytest.approx((up - down) / 2, rel=0.03)
+    assert ipm.sensitivity(model)["r.m"] == slope
+    assert ipm.transfer_function(model, "r.m", [1]).linear[1] - ipm.growth_rate(model) == slope
     parts = ipm.ltre(model.replace({"r.m": 46.25}), model, "parameters")
     assert parts.sum() == pytest.approx(parts.attrs["observed"], rel=0.1)  # to first order
 
@@ -158,9 +152,9 @@ def test_or_still_joins_conditions_and_pieces():
     assert ends.predict({"z": [0, 1.5, 3]}).tolist() == [1, 0, 1]
 
 
-def test_a_misspelt_stage_in_a_condition_gives_a_warning():
+def test_a_misspelt_stage_in_a_condition_is_refused():
     grown = R("grown", 'ifelse(stage == "adults", 0.8, 0.1)', parameters={})
-    with pytest.warns(InputWarning, match="'grown' tests for the stage 'adults'.*mean 'adult'"):
+    with pytest.raises(ModelError, match="'grown' tests for the stage 'adults'.*mean 'adult'"):
         ipm.IPM(None, {("young", "adult"): grown}, {("adult", "young"): grown})
 
 
@@ -168,7 +162,7 @@ def test_a_fit_takes_pieces_and_notices_what_it_cannot_estimate():
     data = {"z": X, "z_next": 10 + 0.8 * X + np.sin(X)}
     fit = ipm.fit_transition("z_next ~ mu", data, parameters={"mu": "a + b * z", "a": 1, "b": 1})
     assert_allclose(fit.coef, np.polyfit(X, data["z_next"], 1)[::-1])
-    with pytest.warns(InputWarning, match="nothing to estimate"):
+    with pytest.raises(ModelError, match="nothing to estimate"):
         ipm.fit_transition("z_next ~ a * z", data, sd="z", parameters={"a": 1})
     with pytest.raises(ModelError, match="limit of a uniform"):
         ipm.fit_transition("z_next", data, density="dunif(z_next, 0, b)", parameters={"b": 99})
@@ -271,7 +265,7 @@ MODELS = {
     "mixture": fish(
         0.7 * GROWTH + 0.3 * T("stall", "z", [0, 1], 2), T("c", "1", [15], 5, family="uniform")
     ),
-    "density": fish(INCREMENT, LAWS["dgamma"][0]),
+    "density": fish(INCREMENT, LAWS["dgamma"][0], eviction="rescale"),
     "points": fish(
         T("growth", "L - (L - z) * 0.8", sd=0, parameters={"L": 81}), T("fry", "1", [12], 0)
     ),
@@ -326,6 +320,7 @@ def test_random_years_reach_filters_and_densities():
     assert rates.survival + rates.eggs == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
 def test_lifetime_offspring_of_a_filtered_model_vary_as_in_simulation():
     s = R("s", "1", "bernoulli", [0.5])
     big = R("big", "plogis(z_next - 12)", parameters={})
@@ -337,6 +332,7 @@ def test_lifetime_offspring_of_a_filtered_model_vary_as_in_simulation():
     assert_allclose([lives.mean(), lives.var()], found[["mean", "variance"]], rtol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
 def test_a_point_mass_keeps_its_mean_and_is_exact_in_simulation():
     model = ipm.IPM(Z, T("g", "z", [3.3, 0.9], sd=0), 0)
     assert_allclose(X @ model.matrix().P, 3.3 + 0.9 * X)
@@ -381,10 +377,14 @@ def test_a_whole_kernel_has_a_growth_rate_and_no_life_history():
             analysis(whole)
 
 
-def test_warnings_of_what_is_no_density_and_of_too_much_survival():
-    with pytest.warns(MeshWarning, match="integrates to 5.01"):
-        ipm.growth_rate(ipm.IPM(Z, 0.5 * T("g", density="exp(-(z_next - 50)^2 / 8)"), 0))
-    with pytest.warns(SurvivalWarning):
+def test_what_is_no_density_and_too_much_survival_are_refused():
+    bump = 0.5 * T("g", density="exp(-(z_next - 50)^2 / 8)")
+    with pytest.raises(ModelError, match="does not integrate to 1"):
+        ipm.growth_rate(ipm.IPM(Z, bump, 0))
+    for eviction, total in [("rescale", 1), ("ignore", np.sqrt(8 * np.pi))]:
+        found = ipm.growth_rate(ipm.IPM(Z, bump, None, eviction=eviction))
+        assert found == pytest.approx(0.5 * total)
+    with pytest.raises(ModelError, match="Survival is above 1"):
         ipm.growth_rate(ipm.IPM(Z, GROWTH * (MATURES + 0.5), 0))
 
 
@@ -393,9 +393,8 @@ def test_a_density_printed_without_its_range_asks_for_it():
         return ipm.growth_rate(ipm.IPM(Z, SURVIVAL * GROWTH, 2 * size))
 
     printed = "exp(-z_next / 8) / 8"
-    with pytest.warns(IpmbookWarning) as caught:
+    with pytest.raises(ModelError, match=r"such as \(z_next >= 0\)"):
         solved(T("r", density=printed))
-    assert any("such as (z_next >= 0)" in str(x.message) for x in caught)
     with warnings.catch_warnings(action="error"):
         mended = solved(T("r", density=f"{printed} * (z_next >= 0)"))
     assert mended == pytest.approx(solved(T("r", "8", family="exponential", parameters={})))

@@ -10,7 +10,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import ipmbook as ipm
-from ipmbook.errors import EvictionWarning, MeshWarning, ModelError, SurvivalWarning
+from ipmbook.errors import MeshWarning, ModelError
 from ipmbook.model.interface import kernels_of
 from tests import models
 from tests.models import growth, survival, z
@@ -89,7 +89,9 @@ def test_blocks_multiply_as_the_dense_matrix_does_from_either_side(build):
 
 
 def past_the_top(**options):
-    return ipm.IPM(ipm.Trait("z", 0, 1), ipm.Transition("growth", "1", [1.05], 0.1), 0, **options)
+    return ipm.IPM(
+        ipm.Trait("z", 0, 1, 100), ipm.Transition("growth", "1", [1.05], 0.1), 0, **options
+    )
 
 
 @pytest.mark.parametrize("integration", ["midpoint", "cdf"])
@@ -99,8 +101,7 @@ def past_the_top(**options):
 )
 def test_the_three_eviction_rules(eviction, total, last, integration):
     model = past_the_top(eviction=eviction, integration=integration)
-    with pytest.warns(EvictionWarning, match="69% of individuals evicted.*Raise the upper limit"):
-        P = model.matrix().P
+    P = model.matrix().P
     assert_allclose(P.sum(0), total, atol=2e-4)
     assert_allclose(P[-1], last, atol=1e-3)
     assert model.evicted().loc["growth", "above"] == pytest.approx(norm.cdf(0.5))
@@ -113,8 +114,10 @@ def test_the_cdf_rule_gives_exact_bin_probabilities():
 
 
 def test_a_coarse_mesh_warns_and_keeps_survival():
-    model = ipm.IPM(ipm.Trait("z", 0, 10, 10), 0.9 * ipm.Transition("g", "z", [1, 0.8], 0.1), 0)
-    with pytest.warns(MeshWarning, match="too coarse for 'g'.*at least 100 bins") as caught:
+    growth = ipm.Transition("g", "z", [1, 0.8], 0.1)
+    births = ipm.Rate("f", "z", "poisson", [-4, 0.8]) * ipm.Transition("c", "1", [2], 0.5)
+    model = ipm.IPM(ipm.Trait("z", 0, 10, 10), 0.9 * growth, births)
+    with pytest.warns(MeshWarning, match="10 bins of 'z' are too few for 'g'.*bins=") as caught:
         assert_allclose(model.matrix().P.sum(0), 0.9)
     assert caught[0].filename == __file__
 
@@ -199,6 +202,8 @@ def test_bad_input_names_the_cause(build, message):
         build()
 
 
-def test_survival_above_one_is_reported():
-    with pytest.warns(SurvivalWarning, match="Survival is 1.2 in stage 'a'"):
-        assert solve({("a", "a"): 1.2}, trait=None) == pytest.approx(1.2)
+def test_survival_above_one_is_refused_unless_it_is_rounding():
+    assert solve({("a", "a"): 1.001}, trait=None) == pytest.approx(1.001)
+    with pytest.raises(ModelError, match="Survival is above 1.*by 0.2.*into F"):
+        solve({("a", "a"): 1.2}, trait=None)
+    assert ipm.growth_rate(ipm.IPM(None, P=0.9, F=0.3)) == pytest.approx(1.2)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError
+from ipmbook.errors import ModelError
 from tests import models
 from tests.fit.engine import regressions
 
@@ -93,5 +93,3 @@ def test_bad_limits_name_the_cause():
         ipm.Rate("f", "z", "poisson", [0, 1], clamp=True)
     with pytest.raises(ModelError, match="np.clip"):
         ipm.Rate("f", lambda z: z, clamp={"z": (0, 1)})
-    with pytest.warns(InputWarning, match="clamp has no effect"):
-        ipm.fit_rate("seeds ~ sex", DATA, "poisson", clamp=True)

@@ -37,7 +37,6 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 def test_every_kind_of_rate_keeps_the_contract(kind):
     rate, trait = KINDS[kind](), ipm.Trait("z", -4, 5, 60)
     predicted = rate.predict({"z": trait.midpoints})
@@ -49,7 +48,7 @@ def test_every_kind_of_rate_keeps_the_contract(kind):
     if kind != "function":
         assert_allclose(pickle.loads(pickle.dumps(rate)).predict({"z": trait.midpoints}), predicted)
     if isinstance(rate, ipm.Transition):
-        means = trait.midpoints @ ipm.IPM(trait, rate, 0).matrix().P
+        means = trait.midpoints @ ipm.IPM(trait, 0, rate).matrix().F
         assert_allclose(means[25:40], predicted[25:40], atol=1e-3)
     else:
         F = ipm.IPM(ipm.Trait("z", 0, 3, 60), 0, rate).matrix().F

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import ipmbook as ipm
 from ipmbook.errors import EvictionWarning, ModelError
 from ipmbook.model.interface import core_of
+from ipmbook.model.risks import unchecked
 from ipmbook.model.together import Together
 from tests import models
 from tests.model.test_free import MODELS as KINDS
@@ -22,7 +23,9 @@ MODELS = {
     "stages": lambda: models.seed_bank(60, eviction="boundary", integration="cdf"),
     "quality": lambda: models.varying("id", 0.5, latent=ipm.Latent("id", 3)),
     "no trait": lambda: ipm.IPM(None, models.weaning, 0.3),
-    "no growth": lambda: ipm.IPM(models.z, models.survival * 0.5, models.lamb_size),
+    "no growth": lambda: ipm.IPM(
+        models.z, models.survival * 0.5, models.lamb_size, eviction="rescale"
+    ),
 } | {name: lambda kind=kind: kind for name, kind in KINDS.items()}
 
 
@@ -55,25 +58,24 @@ def test_each_draw_has_its_own_answers_and_warnings(name):
     each = together([model.replace(model.parameters * row) for row in factors])
     for analysis in (ipm.growth_rate, ipm.elasticity, ipm.reproductive_value, ipm.life_history):
         for drawn in each[::7]:
-            (found, said), (expected, wanted) = (
-                outcome(analysis, x) for x in (drawn, afresh(drawn))
-            )
+            with unchecked():
+                found, said = outcome(analysis, drawn)
+                expected, wanted = outcome(analysis, afresh(drawn))
             assert said == wanted
             assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
     assert core_of(each[0]).among[0].rates is not None
 
 
-def test_only_the_draws_at_fault_warn_or_fail():
+def test_only_the_draws_at_fault_fail():
     top = ipm.Rate("s", "top * plogis(z)", parameters={"top": 0.8})
     model = ipm.IPM(models.z, top * models.growth, 0.3 * YOUNG)
-    faults = [{"s.top": 1.2}, {"growth.sd": 0.005}, {"growth.Intercept": 1.65}, {"s.top": -1}]
+    faults = [{"s.top": 1.2}, {"s.top": -1}]
     for fault in faults:
         each = together([model.replace(x) for x in [{}, fault, {}]])
         found = [outcome(ipm.growth_rate, x) for x in each]
         alone, said = outcome(ipm.growth_rate, afresh(each[1]))
-        assert said or isinstance(alone, str)
-        assert [x[1] for x in found] == [[], said, []]
-        assert found[1][0] == (alone if isinstance(alone, str) else pytest.approx(alone))
+        assert [isinstance(x[0], str) for x in found] == [False, True, False]
+        assert found[1] == (alone, said)
 
 
 def test_a_version_keeps_nothing_stale_of_the_last():
@@ -83,8 +85,8 @@ def test_a_version_keeps_nothing_stale_of_the_last():
     assert ipm.growth_rate(model) == pytest.approx(1.2)
     ceiling[0] = 0.5
     assert ipm.growth_rate(model.replace({})) == pytest.approx(0.8)
-    with pytest.warns(EvictionWarning):
-        ipm.growth_rate(model.replace({"growth.Intercept": 1.7}))
+    with pytest.raises(ModelError, match="evicts"):
+        ipm.stable_means(model.replace({"growth.Intercept": 1.7}))
     assert ipm.growth_rate(model.replace({})) == pytest.approx(0.8)
 
 

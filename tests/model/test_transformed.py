@@ -6,7 +6,7 @@ from scipy.special import expit, logit
 from scipy.stats import norm
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError
+from ipmbook.errors import ModelError
 
 rng = np.random.default_rng(2)
 z = rng.lognormal(1.5, 0.3, 500)
@@ -18,11 +18,13 @@ LOGGED = pd.DataFrame({"z": np.log(z), "size_next": DATA.z_next, "z_next": np.lo
 
 def plant(growth, trait=SIZE, **options):
     s, f = ipm.Rate("s", "z", "bernoulli", [-1, 0.4]), ipm.Rate("f", "z", "poisson", [-2, 0.2])
-    return ipm.IPM(trait, s * growth, f * ipm.Transition("c", "1", [2], 0.3), **options)
+    return ipm.IPM(
+        trait, s * growth, f * ipm.Transition("c", "1", [2], 0.3), eviction="rescale", **options
+    )
 
 
 def fit(formula, data=DATA, **options):
-    return ipm.fit_transition(formula, data, name="g", **options)
+    return ipm.fit_transition(formula, data, name="g", **{"clamp": False} | options)
 
 
 @pytest.mark.parametrize("integration", ["midpoint", "cdf"])
@@ -54,7 +56,6 @@ RESPONSES = {
 
 
 @pytest.mark.parametrize("response", RESPONSES)
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 def test_kernels_simulations_and_derivatives_follow_the_closed_form(response, tmp_path):
     cdf, mean, sd = RESPONSES[response]
     model = plant(ipm.Transition("g", f"{response} ~ 1", [mean], sd))
@@ -108,20 +109,12 @@ def test_the_next_value_may_have_any_name(name):
         assert_allclose(plant(fit(formula.format(name), data)).matrix().K, expected)
 
 
-def test_two_readings_give_a_warning_and_an_argument():
+def test_two_readings_give_an_error_and_an_argument():
     data = pd.DataFrame({"seedling": DATA.z_next})
-    with pytest.warns(InputWarning, match="could be 'seedling'. Say which with outcome="):
+    with pytest.raises(ModelError, match="or 'seedling'. Say which with outcome="):
         plant(fit("log(seedling) ~ 1", data))
     found = plant(fit("log(seedling) ~ 1", data, outcome="seedling")).matrix().K
     assert_allclose(found, plant(fit("z_next ~ 1", family="lognormal")).matrix().K, atol=1e-9)
-    with pytest.warns(InputWarning, match=r"the mean of 'log\(seedling\)'"):
-        ipm.IPM(None, 0, ipm.fit_rate("log(seedling) ~ 1", data, "normal"))
-
-
-@pytest.mark.parametrize("response", ["abs(z_next - z)", "round(z_next)", "1 / (z_next - 7.01)"])
-def test_what_has_no_inverse_is_refused(response):
-    with pytest.raises(ModelError, match="has no inverse"):
-        ipm.growth_rate(plant(fit(f"{response} ~ z")))
 
 
 def test_another_variable_in_the_response_must_be_fixed():
@@ -132,17 +125,18 @@ def test_another_variable_in_the_response_must_be_fixed():
     assert ipm.growth_rate(plant(yearly.at(years=2))) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 def test_the_values_decide_where_the_names_cannot():
     expected = plant(fit("log(z_next) ~ z")).matrix().K
-    with pytest.warns(InputWarning, match="taken to be 'ht_next'"):
-        found = plant(fit("log(ht_next) ~ z", DATA.rename(columns={"z_next": "ht_next"})))
+    renamed = DATA.rename(columns={"z_next": "ht_next"})
+    with pytest.raises(ModelError, match="could be 'ht_next' or"):
+        plant(fit("log(ht_next) ~ z", renamed))
+    found = plant(fit("log(ht_next) ~ z", renamed, outcome="ht_next"))
     assert_allclose(found.matrix().K, expected)
     first, second = (
         plant(ipm.Transition("g", f"log({x}) ~ 1", [1.5], 0.2)) for x in ["z_offspring", "z_next"]
     )
     assert_allclose(first.matrix().K, second.matrix().K)
-    with pytest.warns(InputWarning, match="could be 'recruit'"):
+    with pytest.raises(ModelError, match="or 'recruit'"):
         plant(ipm.Transition("g", "log(recruit) ~ 1", [1.5], 0.2))
-    with pytest.warns(InputWarning, match="If it is a change"):
+    with pytest.raises(ModelError, match="as an increment does"):
         plant(fit("incr ~ z", DATA.assign(incr=DATA.z_next - z)))

@@ -11,8 +11,6 @@ import ipmbook as ipm
 from ipmbook.errors import ModelError
 from ipmbook.model.interface import kernels_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
-
 s = ipm.Rate("s", "x + y", "bernoulli", [0.2, 0.5, 0.3])
 gx = ipm.Transition("gx", "x + y", [0.3, 0.5, 0.2], 0.5, trait="x")
 gy = ipm.Transition("gy", "x + y", [0.1, -0.1, 0.6], 0.6, trait="y")

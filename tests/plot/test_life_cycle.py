@@ -15,7 +15,7 @@ from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.transforms import Bbox
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError
+from ipmbook.errors import ModelError
 from ipmbook.model.core import Core
 from ipmbook.model.interface import core_of, model_from
 from tests import models
@@ -292,5 +292,3 @@ def test_bad_input_is_refused_with_the_remedy():
         with pytest.raises(ModelError, match=message):
             draw(model, **options)
     assert not plt.get_fignums()
-    with pytest.warns(InputWarning, match="threshold has no effect"):
-        draw(models.sheep(), threshold=0.1)

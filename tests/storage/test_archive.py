@@ -24,6 +24,7 @@ def file(tmp_path_factory):
 @pytest.fixture(scope="module")
 def objects():
     newer = stored_objects.new_in_format_3() | stored_objects.new_in_format_4()
+    newer |= stored_objects.new_in_format_5()
     return stored_objects.build() | stored_objects.new_in_format_2() | newer
 
 
@@ -40,7 +41,7 @@ def test_every_kind_of_model_and_fit_comes_back_whole(objects, file):
     assert stored_objects.figures(again(loaded, file)) == stored_objects.figures(objects)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_file_of_each_format_opens_with_the_figures_it_had(version, file):
     expected = json.loads((STORED / f"objects_{version}.json").read_text(encoding="utf-8"))
     found = stored_objects.figures(again(ipm.load(STORED / f"objects_{version}.ipm"), file))
@@ -142,9 +143,21 @@ def test_a_file_cut_short_is_refused(file, share):
         ipm.load(file)
 
 
+def test_a_file_keeps_what_was_left_to_a_default_and_what_is_unsettled():
+    saved = ipm.load(STORED / "objects_5.ipm")
+    assert saved["refined"].trait.bins > 100
+    with pytest.raises(ipm.errors.ModelError, match="evicts"):
+        ipm.growth_rate(saved["refined"].remesh(ipm.Trait("z", 1.6, 2.8)))
+    with pytest.raises(ipm.errors.ModelError, match="a row of weight 1"):
+        ipm.IPM(models.z, saved["surveyed"], 0)
+    older = ipm.load(STORED / "objects_4.ipm")["fitted"]
+    with pytest.warns(ipm.errors.EvictionWarning):
+        ipm.growth_rate(older.remesh(ipm.Trait("z", 1.6, 2.8)))
+
+
 def test_other_files_are_named_for_what_they_are(file):
     ipm.save(1, file)
-    edit(file, "contents.json", lambda text: text.replace(b'"format": 4', b'"format": 99'))
+    edit(file, "contents.json", lambda text: text.replace(b'"format": 5', b'"format": 99'))
     with pytest.raises(DataError, match="format 99.*Upgrade"):
         ipm.load(file)
     with pytest.raises(DataError, match="Posterior.load"):

@@ -36,7 +36,6 @@ def test_states_that_newborns_all_but_never_reach_still_set_the_growth_rate(prio
         assert null_model.log_growth(p) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")  # The limits are the model's.
 def test_the_ipm_has_the_same_growth_rate(exact):
     for _, p in exact[:5].iterrows():
         assert np.log(ipm.growth_rate(null_model.life_cycle(p))) == pytest.approx(

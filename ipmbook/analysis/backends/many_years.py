@@ -16,7 +16,7 @@ from ipmbook.linalg.operators import Operator
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, LifeCycle, Spread, Values
 from ipmbook.model.definition import Value
-from ipmbook.model.mesh_rates import LEAST_WEIGHT, MOST_SURVIVAL
+from ipmbook.model.mesh_rates import LEAST_WEIGHT
 
 Parameters = Mapping[str, Array]
 
@@ -74,8 +74,6 @@ def in_every_state(cycle: LifeCycle, key: Key, years: int, mean: Array) -> Array
 def _checks(cycle: LifeCycle, values: Values, weights: list[Array]) -> list[Array]:
     checks = [weight.min() >= LEAST_WEIGHT for weight in weights]
     checks += [least.min() >= LEAST_WEIGHT for _, least in cycle.least_filters(values)]
-    plain = [w * (not cycle.is_thinned(flow)) for flow, w in zip(cycle.flows, weights, strict=True)]
-    checks += [grid.max() <= MOST_SURVIVAL for grid in cycle.survival(plain)]
     for (_, name), (mean, sd, shape) in values.items():
         low, high = cycle.parts[name].family.limits
         checks.append((mean.min() >= low) & (mean.max() <= high))

@@ -1,5 +1,6 @@
 """How a density-dependent population's long run changes with one parameter."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from ipmbook.errors import ModelError
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.population import numbers_by_state
+from ipmbook.model.risks import unchecked
 
 
 def bifurcation(
@@ -70,9 +72,12 @@ def bifurcation(
     fits_in_memory(len(grid) * (12.0 * years + 4 * len(model.states)), what, "Use fewer.")
     change = model.replace if parameter in core_of(model).parameters else model.at
     rows, starts, said, size = [], [], [], None
-    for value in progress(grid, "Equilibria"):
-        with held_warnings() as warned:
-            size, modulus, start = _resting(change({parameter: value}), size or None)
+    for i, value in enumerate(progress(grid, "Equilibria")):
+        is_checked = i in (0, len(grid) // 2, len(grid) - 1)
+        with unchecked():  # Every value has the same mesh.
+            changed = change({parameter: value})
+        with held_warnings() as warned, contextlib.nullcontext() if is_checked else unchecked():
+            size, modulus, start = _resting(changed, size or None)
         rows.append((size, modulus))
         starts.append(start if initial is None else numbers_by_state(model, initial, "initial"))
         said.append(warned)
@@ -81,7 +86,7 @@ def bifurcation(
     n, totals = np.array(starts), np.empty((len(grid), years))
     for year in progress(range(-burn_in, years), "Projecting"):
         n = advance(model, {parameter: grid}, n)
-        totals[:, max(year, 0)] = core_of(model).cycle.crowd(n)
+        totals[:, max(year, 0)] = core_of(model).crowd(n)
     table = pd.DataFrame(rows, pd.Index(grid, name=parameter), ["equilibrium", "modulus"])
     table = table.iloc[np.repeat(np.arange(len(grid)), years)]
     return table.assign(N=totals.ravel())[["N", "equilibrium", "modulus"]]

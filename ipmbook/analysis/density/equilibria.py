@@ -14,12 +14,14 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing
 from ipmbook._frozen import Frozen
+from ipmbook.analysis.checked import checked, of_numbers
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
 from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
 from ipmbook.linalg.eigen import leading_root
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM
+from ipmbook.model.tolerances import Figures, figure
 
 _GRID = np.log(10) * np.linspace(-3, 12, 61)  # of log N
 _STEP = 1e-5
@@ -63,7 +65,7 @@ class Equilibrium(Frozen):
         v, w = eigenvectors(solve(model))
         up, down = (kernels_of(crowded.at(N=size * np.exp(h))).K.dot(w) for h in (_STEP, -_STEP))
         K, feedback = kernels_of(model).K, (up - down) / (2 * _STEP)
-        weights = core_of(model).cycle.crowding
+        weights = core_of(model).crowding
         if not (each := float(weights @ w)) > 1e-12 * weights.max():
             raise NoEquilibrium(f"At N = {size:.5g}, nobody in the stable structure adds to N.")
         jacobian = Operator(
@@ -166,6 +168,12 @@ def _around(excess: Excess, x: float) -> list[tuple[float, float]]:
     return crossings(excess)
 
 
+def _of_equilibrium(found: Equilibrium, _: Any) -> Figures:
+    figures = {"the equilibrium": figure(found.size), "its modulus": figure(abs(found.eigenvalue))}
+    return figures | of_numbers(found.numbers, " at the equilibrium")
+
+
+@checked(_of_equilibrium)
 def equilibrium(model: IPM, near: float | None = None) -> Equilibrium:
     """The size at which a density-dependent population replaces itself, and its stability.
 
@@ -175,8 +183,8 @@ def equilibrium(model: IPM, near: float | None = None) -> Equilibrium:
         With ``N``, the population's size, in some formula. Fix other variables with `IPM.at`.
     near : float, optional
         Look first around this size, which is quicker, and chooses among several equilibria.
-        Otherwise sizes from 0.001 to 1e12 are searched, and the result is the first at which
-        growth turns to decline. A warning lists any others, such as an Allee threshold.
+        Otherwise sizes from 0.001 to 1e12 are searched, and the result is the one at which
+        growth turns to decline. Several of those are an error. A warning lists any Allee threshold.
 
     Examples
     --------
@@ -207,5 +215,8 @@ def equilibrium(model: IPM, near: float | None = None) -> Equilibrium:
         )
     if near is None and len(roots) > 1:
         sizes = listing(float(f"{size:.5g}") for size in np.exp(roots))
-        _warn(f"There are equilibria at N = {sizes}. Choose one with near=.", UndefinedWarning)
+        message = f"There are equilibria at N = {sizes}. Choose one with near=."
+        if sum(excess(pair[0]) > 0 for pair in pairs) > 1:
+            raise ModelError(message)
+        _warn(message, UndefinedWarning)  # The others are thresholds, which nothing returns to.
     return Equilibrium(model, float(np.exp(chosen)))

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ipmbook._checks import finite
 from ipmbook._progress import progress
+from ipmbook.analysis.checked import in_year
 from ipmbook.analysis.density.equilibria import NoEquilibrium, crossings
 from ipmbook.analysis.environments.environment import (
     one_year,
@@ -26,7 +27,7 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Operator, weighted_sum
 from ipmbook.model.interface import core_of
-from ipmbook.model.ipm import IPM
+from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.population import numbers_by_state
 
@@ -72,7 +73,7 @@ class CrowdedRun(Run):
 
     def _start(self, initial: Any) -> np.ndarray:
         """By default, where the mean of a few years would hold the population steady."""
-        model, cycle = self._models[0], core_of(self._models[0]).cycle
+        model = self._models[0]
         if initial is None:
             try:
                 pairs = crossings(lambda x: Perron(self._mean_kernel(np.exp(x))).root - 1)
@@ -80,7 +81,7 @@ class CrowdedRun(Run):
             except NoEquilibrium:
                 crowd = 1.0
             shares = Perron(self._mean_kernel(crowd)).right
-            return np.asarray(shares * crowd / (cycle.crowd(shares) or 1))
+            return np.asarray(shares * crowd / (core_of(model).crowd(shares) or 1))
         if np.isscalar(initial):
             total = max(finite(initial, "initial"), 0.0)
             start = total * spread_out(model, total or 1.0, self._mean_kernel)
@@ -98,11 +99,11 @@ class CrowdedRun(Run):
                     f"By year {year} the population has grown past all bounds, so N does not check "
                     "it. For its growth at one size, fix N with model.at(N=...)."
                 )
-            each = core_of(self._models[self._kinds[year]]).cycle.crowd(shares)
+            each = core_of(self._models[self._kinds[year]]).crowd(shares)
             self._crowds[year] = max(each * np.exp(log_total), np.exp(_LOG_LEAST))
             kernels = self._kernels(year, self._crowds[year])
             if year == self.kept.stop - 1:
-                kernels.warn(shares)
+                kernels.screen(shares)
             shares, growth[year] = _scaled(kernels.K.dot(shares), year)
             log_total += np.log(growth[year])
         return growth
@@ -110,7 +111,7 @@ class CrowdedRun(Run):
     def kernel(self, year: int) -> Operator:
         return self._kernels(year, self._crowds[year]).K
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
         if path is None:
             return self._growth[:stop]
         vector, growth = (
@@ -121,6 +122,14 @@ class CrowdedRun(Run):
             path[year], K = vector, self.kernel(year)
             vector, growth[year] = _scaled(K.rdot(vector) if backward else K.dot(vector), year)
         return growth
+
+    def sample(self) -> tuple[list[Model], np.ndarray | None]:
+        models = []
+        for year in np.linspace(self.kept.start, self.kept.stop - 1, _SAMPLED_YEARS).astype(int):
+            model = self._models[self._kinds[year]]
+            now = with_density(model, one_year(self._variables, year), self._crowds[year])
+            models.append(in_year(model, now))
+        return models, None
 
     def table(self) -> pd.DataFrame:
         table = self._table.assign(N=self._crowds).iloc[self.kept]

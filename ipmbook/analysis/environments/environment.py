@@ -9,12 +9,13 @@ import pandas as pd
 from ipmbook._checks import finite, listing, suggestion, whole
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
+from ipmbook.formula.grammar import variables_in
 from ipmbook.model.effects import standard_name
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.tables import Table, as_table, column, in_order_of, with_index_as_column
-from ipmbook.model.year_warnings import warn_of_fixed_columns, warn_of_year_effects
+from ipmbook.model.year_columns import refuse_fixed_columns, require_year_effects
 
 Seed = int | np.random.Generator | np.random.SeedSequence | None
 Sampler = Callable[[np.random.Generator, int], Table]
@@ -32,7 +33,8 @@ class Environment(Frozen):
         A table with one row for each kind of year, drawn independently (kernel selection). Or a
         function ``(rng, n) -> DataFrame`` that draws `n` years in order (parameter selection).
         Columns are named after variables, after parameters (``"survival.Intercept"``) or after
-        random effects (``"survival.year"``); others are ignored.
+        random effects (``"survival.year"``); others are ignored, unless they look like a
+        misspelling of one of those.
     weights : list, optional
         How likely each row of a table is. By default all are equally likely.
 
@@ -283,10 +285,10 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
             )
         for own in (x.grouping for x in part.predictor.effects if group in x.grouping.variables):
             for name in set(own.variables) & {*cycle.space.names, *part.held} - {group}:
-                _warn(
-                    f"One new effect of {own.name!r} is drawn for each {group}, and every {name} "
-                    f"shares it. For effects of their own, fit (0 + factor({name}) | {group}).",
-                    InputWarning,
+                raise ModelError(
+                    f"One new effect of {own.name!r} would be drawn for each {group}, and every "
+                    f"{name} would share it. For effects of their own, fit "
+                    f"(0 + factor({name}) | {group}). Or give a table of the observed years."
                 )
     return labels
 
@@ -315,13 +317,21 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
     known = [*cycle.required, *cycle.optional, *cycle.settable]
     rates = [part.prefix for part in cycle.parts.values()]
     endings = {key.partition(".")[2] for key in core.parameters} - {""}
+    unmatched = {name.lower(): name for name in known if name not in table}
     for name in map(str, table.columns):
         if name not in known and any(name.startswith(f"{rate}.") for rate in rates):
             raise ModelError(f"The model has no parameter {name!r}.{suggestion(name, known)}")
-        if name not in known and name.partition(".")[2] in endings:
-            _warn(
-                f"The environment's {name!r} has no effect.{suggestion(name, known)}", InputWarning
+        if name in known or name in core.fixed:
+            continue
+        if name.partition(".")[2] in endings or name.lower() in unmatched:
+            meant = unmatched.get(name.lower())
+            hint = f" Did you mean {meant!r}?" if meant else suggestion(name, known)
+            raise ModelError(
+                f"The environment's {name!r} would have no effect.{hint} Rename or drop it."
             )
+    for rate in variables_in(cycle.density) if cycle.density else ():
+        for name in set(cycle.parts[rate].parameters if rate in cycle.parts else ()) & set(table):
+            raise ModelError(f"{name!r} is in density=, so it cannot change from year to year.")
     used = [name for name in dict.fromkeys(known) if name in table and name not in core.fixed]
     if not used and (fixed := [name for name in table if name in core.fixed]):
         raise ModelError(
@@ -334,8 +344,8 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
             f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
             f"Name them after its variables or parameters: {listing(known)}."
         )
-    warn_of_fixed_columns(model, table)
-    warn_of_year_effects(model, table.columns)
+    refuse_fixed_columns(model, table)
+    require_year_effects(model, table.columns)
     variables = {name: column(table, name, "The environment") for name in used}
     for name, values in variables.items():
         if (missing := pd.isna(values)).any():
@@ -356,10 +366,9 @@ def course(model: IPM, given: Any, years: int, rng: np.random.Generator) -> dict
         return {}
     table = as_environment(given, in_order=True)._draw(rng, max(years, 1), model)
     if "N" in table and with_density(model, {}, 1):
-        _warn(
-            "The environment's 'N' has no effect: N is the projected population's own size. Drop "
-            "the column, or rename the variable if it is something else.",
-            InputWarning,
+        raise ModelError(
+            "The environment's 'N' would have no effect: N is the projected population's own size. "
+            "Drop the column, or rename the variable if it is something else."
         )
     return variables_for(
         model, table if "N" in core_of(model).fixed else table.drop(columns="N", errors="ignore")

@@ -11,6 +11,7 @@ import scipy.special
 from ipmbook._checks import central_limits, finite, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
+from ipmbook.analysis.checked import check_years
 from ipmbook.analysis.environments.environment import Environment, Seed
 from ipmbook.analysis.environments.replicate_populations import (
     Classes,
@@ -20,13 +21,13 @@ from ipmbook.analysis.environments.replicate_populations import (
 )
 from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models
-from ipmbook.analysis.growth.projection import check_first_year, spread_out
+from ipmbook.analysis.growth.projection import crowd_of, require_events, spread_out
 from ipmbook.analysis.growth.side_by_side import pieces
 from ipmbook.errors import ModelError
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.year_warnings import open_year_groups, warn_of_year_effects
+from ipmbook.model.year_columns import open_year_groups, require_year_effects
 
 
 def _counted(model: Model, stages: str | Sequence[str] | None) -> np.ndarray:
@@ -79,7 +80,7 @@ def quasi_extinction(
     seed : int or Generator, optional
     random_years : bool, optional
         Whether new random effects of ``year`` are drawn beside the environment. If that does not
-        give them and this is not stated, they are zero, with a warning.
+        give them, this must be stated.
 
     Returns
     -------
@@ -106,14 +107,16 @@ def quasi_extinction(
         elif any(open_year_groups(model)):
             if not demographic:
                 require_variation(model)
-            warn_of_year_effects(model, ())
+            require_year_effects(model, ())
     model, environment = with_year_effects(model, environment, random_years)
     if environment is None and not demographic and not isinstance(model, list | tuple):
         raise ModelError("Nothing is left to chance. Give an environment, or demographic=True.")
     futures = Futures(model, environment, count, years, rng)
-    first, variables = futures.first()
-    start, counted = _start(futures, initial), _counted(first, stages)
-    check_first_year(first, variables, start, demographic)
+    start, counted = _start(futures, initial), _counted(futures.models[0], stages)
+    sample, shares = futures.sample(crowd_of(futures.models[0], start))
+    if demographic:
+        require_events(sample)
+    check_years(sample, shares)
 
     fallen, is_by_class = np.zeros(years + 1), not any(isinstance(x, IPM) for x in futures.models)
     whole_numbers = Classes if is_by_class else Individuals

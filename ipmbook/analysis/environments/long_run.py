@@ -16,6 +16,7 @@ import pandas as pd
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.backends import backend
+from ipmbook.analysis.checked import SAMPLED_YEARS, in_year
 from ipmbook.analysis.environments.environment import one_year, variables_for, with_effects_shown
 from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.perturbation.gradients import Batch
@@ -26,7 +27,6 @@ from ipmbook.model.cycle import CycleInputs, Key
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
-from ipmbook.model.mesh_rates import warn_of_eviction
 from ipmbook.model.predictor import FreePredictor, addends
 
 Pairs = Iterator[tuple[Operator, np.ndarray, np.ndarray]]
@@ -44,11 +44,12 @@ class Run(ABC):
         self._keeps_path = self.length * self.size <= _CHUNK_FLOATS
 
     @abstractmethod
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
-        """The growth in each year before `stop`. Row t of `path` gets what K_t multiplied.
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
+        """The growth in each year before `stop`. Row t of `path` gets what K_t multiplied."""
 
-        With `warn`, it warns of the mesh and of eviction.
-        """
+    @abstractmethod
+    def sample(self) -> tuple[list[Model], np.ndarray | None]:
+        """The model in some of the years, and how likely each of those is."""
 
     @abstractmethod
     def table(self) -> pd.DataFrame:
@@ -67,15 +68,15 @@ class Run(ABC):
     @cached_property
     def growth(self) -> np.ndarray:
         if not self._keeps_path:
-            growth = self.sweep(self.kept.stop, False, None, True)[self.kept]
+            growth = self.sweep(self.kept.stop, False, None)[self.kept]
         else:  # So short a path is cheaper to keep than to find again.
-            self.w, growth = self._path(backward=False, warn=True)
+            self.w, growth = self._path(backward=False)
         return growth
 
-    def _path(self, backward: bool, warn: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def _path(self, backward: bool) -> tuple[np.ndarray, np.ndarray]:
         fits_in_memory(2.0 * self.length * self.size, "A vector for each year", "Use fewer years.")
         path = np.empty((self.length, self.size))
-        growth = self.sweep(self.length if backward else self.kept.stop, backward, path, warn)
+        growth = self.sweep(self.length if backward else self.kept.stop, backward, path)
         return path[self.kept], growth[self.kept]
 
     @cached_property
@@ -119,7 +120,7 @@ class SelectedRun(Run):
         self._order = kinds.environment._path(rng, self.length)
         self._operators = [kernels.K.quickest() for kernels in kinds.kernels]
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
         steps = [operator.rdot if backward else operator.dot for operator in self._operators]
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
         order, ones = self._order.tolist(), np.ones(self.size)
@@ -131,9 +132,11 @@ class SelectedRun(Run):
             if not 0 < total < np.inf:
                 refuse_collapse(year, total)
             vector /= total
-        if warn:
-            self._kinds.warn(vector)
+        self._kinds.screen(vector)
         return growth
+
+    def sample(self) -> tuple[list[Model], np.ndarray | None]:
+        return self._kinds.sample()
 
     def table(self) -> pd.DataFrame:
         return self._kinds.environment._table.iloc[self._order[self.kept]]
@@ -202,7 +205,7 @@ class DrawnRun(Run):
                 keys.append(key)
         return tuple(keys)
 
-    def sweep(self, stop: int, backward: bool, path: np.ndarray | None, warn: bool) -> np.ndarray:
+    def sweep(self, stop: int, backward: bool, path: np.ndarray | None) -> np.ndarray:
         core, run_years = core_of(self.model), backend().run_years
         vector, growth = np.full(self.size, 1 / self.size), np.empty(stop)
         ahead = [
@@ -217,16 +220,18 @@ class DrawnRun(Run):
                 result = run_years(core.cycle, (), *data, vector)
             is_alive = (result["growth"] > 0) & np.isfinite(result["growth"])
             if not (result["is_valid"] and is_alive.all()):
-                core.rates_in(self._during(years)).warn_of_mesh()  # Raises, if a rate is invalid.
+                core.rates_in(self._during(years))  # Raises, if a rate is invalid.
                 for i in np.flatnonzero(~is_alive)[:1]:
                     refuse_collapse(years[i], result["growth"][i])
             vector, growth[years[:real]] = result["last"], result["growth"][:real]
             if path is not None:
                 path[years[:real]] = result["path"][:real]
-        if warn:
-            self._sample.warn_of_mesh()
-            warn_of_eviction(core.cycle, self._sample.evicted(vector))
+        MeshKernels(self._sample).screen(np.asarray(vector))
         return growth
+
+    def sample(self) -> tuple[list[Model], np.ndarray | None]:
+        years = (one_year(self._variables, t) for t in range(min(self.length, SAMPLED_YEARS)))
+        return [in_year(self.model, variables) for variables in years], None
 
     def table(self) -> pd.DataFrame:
         return with_effects_shown(self.model, self._table.iloc[self.kept])

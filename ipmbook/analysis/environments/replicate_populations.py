@@ -9,7 +9,7 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.environments.environment import as_environment, course, with_density
 from ipmbook.analysis.environments.year_kinds import Models, Years
 from ipmbook.analysis.growth.asymptotic import require_model
-from ipmbook.analysis.growth.projection import kernels_in
+from ipmbook.analysis.growth.projection import kernels_in, sampled_years
 from ipmbook.analysis.growth.side_by_side import advance, require_finite
 from ipmbook.analysis.simulation import individuals
 from ipmbook.analysis.simulation.stage_fates import StageFates
@@ -73,9 +73,12 @@ class Futures:
             shares = np.full(count, 1 / count)
         return weighted_sum(shares, [kernels.K for kernels in each])
 
-    def first(self) -> tuple[Model, dict[str, np.ndarray]]:
-        kind, _, variables = next(self.at(np.zeros(1, int), 0))
-        return self.models[kind], variables
+    def sample(self, crowd: float) -> tuple[list[Model], np.ndarray | None]:
+        """The model in some of the years, at this N, and how likely each of those is."""
+        if self.years:
+            return self.years.sample()
+        first = {name: values[:, 0] for name, values in self.variables.items()}
+        return sampled_years(self.models[0], first, crowd), None
 
 
 class Expected:

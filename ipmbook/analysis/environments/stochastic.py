@@ -6,6 +6,7 @@ It is estimated from one long sequence of years. Successive terms are correlated
 population's structure, so the standard error comes from the means of 30 consecutive batches.
 """
 
+import contextlib
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ import pandas as pd
 from ipmbook._checks import whole
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.checked import check_years
 from ipmbook.analysis.environments.crowded_run import CrowdedRun
 from ipmbook.analysis.environments.environment import (
     Environment,
@@ -28,7 +30,8 @@ from ipmbook.analysis.environments.year_kinds import Models, Years, choice_among
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.model.interface import core_of
-from ipmbook.model.ipm import IPM
+from ipmbook.model.ipm import IPM, aligned
+from ipmbook.model.risks import is_outermost, noting
 
 _BATCHES = 30
 # Past this, the rows of a table are built as they come and not kept: memory would otherwise grow
@@ -130,7 +133,7 @@ def stochastic_growth(
         The same seed gives the same years to every model, which makes differences precise.
     random_years : bool, optional
         Whether new random effects of ``year`` are drawn beside the environment. If that does not
-        give them and this is not stated, they are zero, with a warning.
+        give them, this must be stated.
     initial : number, array, Series or DataFrame, optional
         For a model that uses ``N``, as for `project`. By default it starts near the equilibrium of
         an average year.
@@ -155,7 +158,7 @@ def stochastic_growth(
     if not isinstance(model, list | tuple):
         require_model(model)
     model, environment = with_year_effects(model, environment, random_years)
-    models: list[Any] = list(model) if isinstance(model, list | tuple) else [model]
+    models = aligned(model) if isinstance(model, list | tuple) else [model]
     is_crowded = any(isinstance(x, IPM) and with_density(x, {}, 1) for x in models)
     length, table = years + 2 * burn_in, None
     if isinstance(model, IPM):
@@ -174,13 +177,19 @@ def stochastic_growth(
             raise ModelError("Some of these models use N, so all must be IPMs.")
         kinds = (choice := choice_among(models, environment))._path(rng, length)
         table = choice._table.iloc[kinds].reset_index(drop=True)
-    if is_crowded:
-        assert table is not None
-        return StochasticGrowth(CrowdedRun(models, kinds, table, years, burn_in, initial))
-    if initial is not None:
+    if initial is not None and not is_crowded:
         raise ModelError(
             "initial is for a model whose N is its own size. Others forget their start."
         )
-    if table is not None:
-        return StochasticGrowth(DrawnRun(models[0], table, years, burn_in))
-    return StochasticGrowth(SelectedRun(Years(model, environment), years, burn_in, rng))
+    run: Run
+    with noting() if is_outermost() else contextlib.nullcontext() as risks:
+        if table is None:
+            run = SelectedRun(Years(model, environment), years, burn_in, rng)
+        elif is_crowded:
+            run = CrowdedRun(models, kinds, table, years, burn_in, initial)
+        else:
+            run = DrawnRun(models[0], table, years, burn_in)
+        result = StochasticGrowth(run)
+    if risks:
+        check_years(*run.sample())
+    return result

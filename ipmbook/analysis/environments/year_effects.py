@@ -13,7 +13,7 @@ from ipmbook.errors import ModelError
 from ipmbook.model.draws import sample_years
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
-from ipmbook.model.year_warnings import open_year_groups
+from ipmbook.model.year_columns import open_year_groups
 
 
 def with_year_effects(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.checked import in_year
 from ipmbook.analysis.environments.environment import (
     Environment,
     as_environment,
@@ -18,11 +19,12 @@ from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.interface import core_of, kernels_of
-from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.ipm import IPM, Model, aligned
 from ipmbook.model.kernels import Kernels, MeshKernels
-from ipmbook.model.mesh_rates import MeshRates, warn_of_eviction
+from ipmbook.model.mesh_rates import MeshRates
 
 Models = Model | Sequence[Model]
+_MOST_SAMPLED = 24
 
 
 class Years:
@@ -33,8 +35,9 @@ class Years:
         self._rates: MeshRates | None = None
         self.variables: list[dict[str, np.ndarray]]
         if isinstance(models, list | tuple):
-            self.models, self.environment = list(models), choice_among(models, environment)
-            self.kernels = [kernels_of(model) for model in models]
+            self.models = aligned(models)
+            self.environment = choice_among(self.models, environment)
+            self.kernels = [kernels_of(model) for model in self.models]
             self.variables = [{}] * len(models)
             return
         require_model(models)
@@ -89,22 +92,19 @@ class Years:
 
         return Operator(shape[1] * shape[2], forward, backward)
 
-    def warn(self, structure: np.ndarray) -> None:
-        """Warn of the mesh, and of eviction averaged over the years."""
-        if self._rates is not None:
-            self._rates.warn_of_mesh()
-            if not self._rates.evicts(np.tile(structure, (len(self.kernels), 1))).any():
-                return
-        counts: dict[str, np.ndarray] = {}
-        for share, kernels in zip(self.environment._shares, self.kernels, strict=True):
-            if isinstance(kernels, MeshKernels):
-                if self._rates is None:
-                    kernels.rates.warn_of_mesh()
-                cycle = kernels.rates.cycle
-                for name, count in kernels.rates.evicted(structure).items():
-                    counts[name] = counts.get(name, 0) + share * count
-        if counts:
-            warn_of_eviction(cycle, counts)
+    def screen(self, structure: np.ndarray) -> None:
+        """Note any risks to a population of this structure, in any of the years."""
+        for kernels in [MeshKernels(self._rates)] if self._rates else self.kernels:
+            kernels.screen(structure)
+
+    def sample(self) -> tuple[list[Model], np.ndarray]:
+        """The model in each kind of year, or in some if they are many, and their shares."""
+        shares = self.environment._shares
+        if len(shares) > _MOST_SAMPLED:
+            quantiles = (np.arange(_MOST_SAMPLED) + 0.5) / _MOST_SAMPLED
+            shares = np.bincount(shares.cumsum().searchsorted(quantiles)) / _MOST_SAMPLED
+        kinds = np.flatnonzero(shares)
+        return [in_year(self.models[i], self.variables[i]) for i in kinds], shares[kinds]
 
 
 def choice_among(models: Sequence[Model], environment: Any) -> Environment:

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmbook.analysis.checked import checked, of_each, of_numbers, of_values
 from ipmbook.errors import ModelError, UndefinedWarning, _warn
 from ipmbook.linalg.eigen import Perron
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
+from ipmbook.model.tolerances import Figures, figure, growth_figure
 
 
 def require_model(model: Any) -> None:
@@ -26,7 +28,7 @@ def require_model(model: Any) -> None:
 
 def solve(model: Model) -> Perron:
     require_model(model)
-    kernels_of(model).warn()
+    kernels_of(model).screen()
     return kernels_of(model).perron
 
 
@@ -56,6 +58,7 @@ def eigenvectors(perron: Perron) -> tuple[np.ndarray, np.ndarray]:
     return perron.left / overlap(perron), perron.right
 
 
+@checked(lambda rate, _: growth_figure(rate))
 def growth_rate(model: Model) -> float:
     """The factor by which the population grows each year in the long run, lambda.
 
@@ -68,6 +71,7 @@ def growth_rate(model: Model) -> float:
     return solve(model).root
 
 
+@checked(lambda shares, _: of_numbers(shares, " at the stable structure"))
 def stable_structure(model: Model) -> pd.Series:
     """The share of the population in each state in the long run. The shares sum to 1.
 
@@ -85,6 +89,7 @@ def stable_structure(model: Model) -> pd.Series:
     return pd.Series(perron.right, model.states, name="stable_structure", copy=True)
 
 
+@checked(lambda values, given: of_values(values, kernels_of(given["model"]).perron.right))
 def reproductive_value(model: Model) -> pd.Series:
     """What an individual in each state adds to future generations.
 
@@ -99,6 +104,13 @@ def reproductive_value(model: Model) -> pd.Series:
     return pd.Series(eigenvectors(solve(model))[0], model.states, name="reproductive_value")
 
 
+def _of_means(means: pd.Series, _: Any) -> Figures:
+    """A trait's mean may be near zero, so it is judged on the scale of its sd."""
+    traits = (key for key in means.index if f"{key}_sd" in means)
+    return of_each(means) | {key: figure(means[key], means[f"{key}_sd"]) for key in traits}
+
+
+@checked(_of_means)
 def stable_means(model: Model) -> pd.Series:
     """Means over the stable structure.
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.checked import checked, of_each
 from ipmbook.analysis.growth.asymptotic import stable_structure
 from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import read_only
@@ -21,6 +22,7 @@ from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.states import trait_level, trait_levels
+from ipmbook.model.tolerances import Figures, growth_figure
 
 
 class Collapsed(MatrixModel):
@@ -52,6 +54,13 @@ def _rising(given: Any, low: float, high: float, what: str) -> np.ndarray:
     return values
 
 
+def _of_classes(result: Collapsed, _: Any) -> Figures:
+    perron = kernels_of(result).perron
+    shares = pd.Series(perron.right)
+    return growth_figure(perron.root) | of_each(shares, 0.5, "the stable share of class {}")
+
+
+@checked(_of_classes)
 def collapse(
     model: Model,
     classes: int | None = None,

@@ -1,7 +1,7 @@
 """Expected numbers, year by year: :math:`n_{t+1} = K_t \\, n_t`."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,19 @@ import pandas as pd
 from ipmbook._checks import finite, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
+from ipmbook.analysis.checked import SAMPLED_YEARS, checked, in_year, of_each, of_numbers
 from ipmbook.analysis.environments.environment import Seed, course, one_year, with_density
 from ipmbook.analysis.environments.year_effects import with_year_effects
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Operator
-from ipmbook.model.broods import warn_of_broods
+from ipmbook.model.broods import require_marked_chances
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
-from ipmbook.model.kernels import Kernels, MeshKernels
+from ipmbook.model.kernels import Kernels
 from ipmbook.model.population import numbers_by_state
+from ipmbook.model.tolerances import Figures
 
 _MOST_ROUNDS = 40
 
@@ -44,14 +46,14 @@ def kernels_in(model: Model, variables: dict[str, np.ndarray], year: int, size: 
 
 def crowd_of(model: Model, numbers: np.ndarray) -> Any:
     """What formulas know as N."""
-    return core_of(model).cycle.crowd(numbers) if isinstance(model, IPM) else numbers.sum(-1)
+    return core_of(model).crowd(numbers) if isinstance(model, IPM) else numbers.sum(-1)
 
 
 def spread_out(model: Model, total: float, kernel: Callable[[float], Operator]) -> np.ndarray:
     """The stable structure of the `kernel` at the N that `total` individuals then make."""
     size = total
     if isinstance(model, IPM) and core_of(model).cycle.density is not None:
-        size = total * (weights := core_of(model).cycle.crowding)[weights > 0].min()
+        size = total * (weights := core_of(model).crowding)[weights > 0].min()
         for _ in range(_MOST_ROUNDS):
             found = max(total * crowd_of(model, Perron(kernel(size)).right), 1e-300)
             if abs(found - size) <= 1e-6 * size:
@@ -60,13 +62,19 @@ def spread_out(model: Model, total: float, kernel: Callable[[float], Operator]) 
     return Perron(kernel(size)).right
 
 
-def check_first_year(
-    model: Model, variables: dict[str, np.ndarray], numbers: np.ndarray, is_by_individual: bool
-) -> None:
-    kernels = kernels_in(model, variables, 0, crowd_of(model, numbers))
-    kernels.warn(numbers)
-    if is_by_individual and isinstance(kernels, MeshKernels):
-        warn_of_broods(kernels.rates.cycle, kernels.rates.values)
+def sampled_years(model: Model, variables: dict[str, np.ndarray], crowd: float) -> list[Model]:
+    """The model in a few of these years, evenly spaced, at this N."""
+    length = max(map(len, variables.values()), default=1)
+    years = np.unique(np.linspace(0, length - 1, SAMPLED_YEARS).astype(int))
+    if not isinstance(model, IPM):
+        return [model]
+    return [in_year(model, with_density(model, one_year(variables, t), crowd)) for t in years]
+
+
+def require_events(years: Sequence[Model]) -> None:
+    """For an analysis that follows individuals through years like these."""
+    for model in (model for model in years[:1] if isinstance(model, IPM)):
+        require_marked_chances(core_of(model).cycle, core_of(model).kernels.rates.values)
 
 
 def project(
@@ -95,8 +103,8 @@ def project(
     seed : int or Generator, optional
         For an environment that is drawn.
     random_years : bool, optional
-        Whether new random effects of ``year`` are drawn. By default they are zero, which gives a
-        warning beside an environment that leaves them out.
+        Whether new random effects of ``year`` are drawn. With no environment they are zero by
+        default. Beside an environment that leaves them out, this must be stated.
 
     Returns
     -------
@@ -111,10 +119,25 @@ def project(
     """
     years = whole(years, "years", 0)
     require_model(model)
-    states = model.states
-    fits_in_memory(2.0 * years * len(states), f"{years:,} years", "Project fewer years.")
+    fits_in_memory(2.0 * years * len(model.states), f"{years:,} years", "Project fewer years.")
     model, environment = with_year_effects(model, environment, random_years, in_order=True)
     variables = yearly_variables(model, environment, years, np.random.default_rng(seed))
+    return _projected(model, initial, years, variables)
+
+
+def _of_projection(table: pd.DataFrame, given: dict[str, Any]) -> Figures:
+    totals, model = table.sum(axis=1), given["model"]
+    if with_density(model, {}, 1):  # In a cycle or in chaos, any change shifts single years.
+        return of_numbers(table.mean(), " in an average year")
+    figures = of_each(totals, name="the total in year {}")
+    return figures | of_numbers(table.iloc[-1], " in the last year")
+
+
+@checked(_of_projection)
+def _projected(
+    model: Model, initial: Any, years: int, variables: dict[str, np.ndarray]
+) -> pd.DataFrame:
+    states = model.states
     counts = np.empty((years + 1, len(states)))
     if isinstance(initial, numbers.Real):
         if (total := finite(initial, "initial")) < 0:
@@ -125,8 +148,8 @@ def project(
 
     for year in progress(range(years), "Projecting"):
         kernels = kernels_in(model, variables, year, crowd_of(model, counts[year]))
-        if year == years - 1:
-            kernels.warn(counts[year])
+        if year == years - 1 or year & (year - 1) == 0:  # The last, and 0, 1, 2, 4, 8 and so on.
+            kernels.screen(counts[year])
         with np.errstate(over="ignore", invalid="ignore"):
             counts[year + 1] = kernels.K.dot(counts[year])
             if not np.isfinite(counts[year + 1].sum()):

@@ -18,21 +18,17 @@ def pieces(count: int, floats: float) -> Iterator[slice]:
     return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
-def advance(
-    model: IPM, variables: Mapping[str, np.ndarray], n: np.ndarray, warn: bool = False
-) -> np.ndarray:
+def advance(model: IPM, variables: Mapping[str, np.ndarray], n: np.ndarray) -> np.ndarray:
     """Next year's numbers for each row of `n`, which has its own value of each variable."""
     following = np.empty_like(n)
     for rows in pieces(len(n), core_of(model).cycle.floats):
         now = {name: values[rows] for name, values in variables.items()}
         # An empty population stays empty, and log(N) must not fail on it.
         kernels = core_of(model).kernels_in(
-            with_density(model, now, np.maximum(core_of(model).cycle.crowd(n[rows]), 1e-300))
+            with_density(model, now, np.maximum(core_of(model).crowd(n[rows]), 1e-300))
         )
         with np.errstate(over="ignore", invalid="ignore"):
             following[rows] = kernels.K.dot(n[rows])
-    if warn:
-        kernels.warn(n[rows].mean(0))
     require_finite(following)
     return following
 

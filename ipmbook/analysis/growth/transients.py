@@ -10,18 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmbook.analysis.checked import checked, of_each
 from ipmbook.analysis.growth.asymptotic import eigenvectors, require_model, solve
 from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
 from ipmbook.analysis.growth.settling import convergence_time
 from ipmbook.analysis.metrics import Metrics, check_share, chosen
 from ipmbook.analysis.undefined import explain
-from ipmbook.errors import InputWarning, _warn
 from ipmbook.linalg.connectivity import Connectivity, connectivity
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.population import distribution
+from ipmbook.model.tolerances import Figures, in_whole_years
 
 _KEYS = [
     "damping_ratio",
@@ -39,6 +40,16 @@ _WHY_INFINITE = {
 }
 
 
+def _of_indices(result: pd.Series, given: dict[str, Any]) -> Figures:
+    """Bounds over all starts come from the ends of the mesh, and so do the tests of its links."""
+    has_start = given.get("start") is not None
+    figures = of_each(result.filter(_KEYS if has_start else ["damping_ratio"]))
+    if has_start and "convergence_time" in result:
+        figures["convergence_time"] = in_whole_years(result["convergence_time"])
+    return figures
+
+
+@checked(_of_indices)
 def transients(
     model: Model, start: Any = None, *, metrics: Metrics = None, accuracy: float = 0.01
 ) -> pd.Series:
@@ -96,16 +107,15 @@ def transients(
     """
     require_model(model)
     keys = chosen(metrics, _KEYS, ["convergence_time", *_TESTS])
-    check_share(accuracy, "accuracy", "convergence_time", keys)
+    check_share(accuracy, "accuracy")
     K = kernels_of(model).K
     shares = None if start is None else distribution(model, start)
     values, why = dict.fromkeys(keys, np.nan), "the growth rate is 0"
     if set(keys) & set(_TESTS):
         values |= dict(zip(_TESTS, map(float, connectivity(K)), strict=True))
-    if set(keys) <= set(_TESTS):  # These need no eigenvector, which such a model may lack.
-        if start is not None:
-            _warn("start has no effect on whether the states lead to one another.", InputWarning)
-    elif (perron := solve(model)).root > 0:
+    # The tests need no eigenvector, which a model that fails them may lack.
+    if not set(keys) <= set(_TESTS) and (perron := solve(model)).root > 0:
+        kernels_of(model).screen(shares)
         first = _totals(K.column_sums, shares) / perron.root
         values |= {"first_step_amplification": first.max(), "first_step_attenuation": first.min()}
         values["damping_ratio"] = perron.root / perron.second if perron.second else np.inf

@@ -1,11 +1,13 @@
 """Splits survival by whether an individual has bred, for the age at which it first does."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import listing
+from ipmbook._checks import finite, listing
+from ipmbook.analysis.lives.breeding_events import by_events
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.cycle import means, on_grid
@@ -15,23 +17,38 @@ from ipmbook.model.interface import terms_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.population import numbers_by_state
+from ipmbook.model.states import trait_level
 
 
 def before_breeding(model: Model, kernels: Kernels, breeding: Any) -> tuple[np.ndarray, Operator]:
     """The chance of breeding in each state, and the part of P in which it does not happen."""
+    if breeding is None and kernels.source is not None:
+        return by_events(kernels.source)
     events = breeding.values() if isinstance(breeding, Mapping) else [breeding]
     if any(isinstance(event, Expression) for event in events):
-        if not isinstance(kernels, MeshKernels):
+        if kernels.source is None:
             raise ModelError("For a MatrixModel, give breeding as one probability for each stage.")
-        return _by_event(kernels, breeding)
-    if breeding is None:
-        chance = (kernels.F.column_sums > 0).astype(float)
-    elif (chance := numbers_by_state(model, breeding, "breeding")).max() > 1:
+        return _by_event(kernels.source, breeding)
+    if breeding is None or isinstance(breeding, numbers.Real):
+        chance = (kernels.F.column_sums > 0) * finite(
+            1 if breeding is None else breeding, "breeding"
+        )
+    else:
+        chance = numbers_by_state(model, breeding, "breeding", is_amount=False)
+    if not 0 <= chance.min() <= chance.max() <= 1:
         raise ModelError(f"breeding must be probabilities, but reaches {chance.max():g}.")
     P, other = kernels.P.quickest(), 1 - chance
     if isinstance(P, Dense):
         return chance, Dense(P.matrix * other)
     return chance, Operator(P.size, lambda n: P.dot(n * other), lambda v: P.rdot(v) * other)
+
+
+def is_breeding_unknown(model: Model, kernels: Kernels) -> bool:
+    """Whether it is a matrix made from an IPM, in which every size has a trace of offspring."""
+    if kernels.source is not None or (trait := trait_level(model.states)) is None:
+        return False
+    has_trait = model.states.get_level_values(trait).notna()
+    return bool((kernels.F.column_sums[has_trait] > 0).all())
 
 
 def _outcomes(event: Expression) -> dict[str, float]:

@@ -4,6 +4,7 @@ With the fundamental matrix :math:`N = (I - P)^{-1}` and a cohort :math:`c`, lif
 :math:`1^T N c`, and :math:`R_0` is the dominant eigenvalue of :math:`F N`.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import one_of
+from ipmbook.analysis.checked import checked, of_each, of_values
 from ipmbook.analysis.environments.year_kinds import Models
 from ipmbook.analysis.growth.asymptotic import overlap
 from ipmbook.analysis.growth.repeated_steps import MOST_STEPS, walk
-from ipmbook.analysis.lives.cohort import Cohort, refuse_both
+from ipmbook.analysis.lives.cohort import Cohort, refuse_both, stable_in
 from ipmbook.analysis.lives.comparative import MEASURES, Comparative
 from ipmbook.analysis.lives.lifetime_totals import Lifetime, lifetime
 from ipmbook.analysis.lives.survivors import longevity, quasi_stationary_time
@@ -24,7 +26,17 @@ from ipmbook.analysis.undefined import explain
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.states import describe_state
+from ipmbook.model.tolerances import Figures, figure, in_whole_years
 
+Average = Callable[[np.ndarray], Any]  # over the cohort, of a value for each state
+_OF_MATURITY = {
+    "maturity_probability",
+    "age_at_maturity",
+    "mature_life_expectancy",
+    "mature_lifespan",
+    "mature_log_ratio",
+}
+_NO_EVENTS = "this matrix no longer has the rates that say who breeds; give breeding="
 _WHY_UNDEFINED = MEASURES | {
     "generation_time": "R0 is 0 or infinite, or growth does not come from reproduction",
     "parent_age": "the stable population has no births of any reproductive value",
@@ -35,8 +47,30 @@ _WHY_UNDEFINED = MEASURES | {
     "longevity": f"more of the cohort than that is alive after {MOST_STEPS:,} years",
     "quasi_stationary_time": "the cohort dies out, or cycles, before its structure settles",
 }
+#: For measures that may be near zero, the least size on which a change in them is judged.
+_NEAR_ZERO = {
+    "trait_at_death": 0.5,
+    "mature_log_ratio": 1.0,
+    "demetrius_entropy": 0.5,
+    "reproduction_gini": 0.5,
+    "mortality_sd": 0.1,
+}
 
 
+def _of_measures(result: pd.Series | pd.DataFrame, given: dict[str, Any]) -> Figures:
+    if isinstance(result, pd.DataFrame):
+        return of_values(result, stable_in(given))
+    # Progression and retrogression are moves between bins, so they change with any mesh.
+    figures = of_each(result.drop(["progression", "retrogression"], errors="ignore"))
+    for key, value in result.items():
+        if key in ("longevity", "quasi_stationary_time"):
+            figures[key] = in_whole_years(value)
+        elif key in _NEAR_ZERO:
+            figures[key] = figure(value, _NEAR_ZERO[key])
+    return figures
+
+
+@checked(_of_measures)
 def life_history(
     model: Models,
     start: Any = None,
@@ -61,9 +95,12 @@ def life_history(
         states, or a table of individuals. By default, the newborns of the stable population.
     metrics : list or "all", optional
         Which quantities to give, from the tables below. By default, those of the first.
-    breeding : Rate, product of rates, dict of those by stage, or array, optional
-        The chance of breeding in a year, such as ``survival * breeding``. By default an individual
-        is mature on reaching any state with offspring, which in many IPMs is every state.
+    breeding : Rate, product of rates, dict of those by stage, number or array, optional
+        The chance of breeding in a year, such as ``survival * breeding``. Maturity is first
+        breeding. By default an IPM's F says who breeds: those to whom the chances before its count
+        happen, as in ``flowering * seeds``; or with no such chance but survival, those whose count
+        is above zero. In a MatrixModel, as in Rage, all breed in a stage that has offspring. A
+        number is the chance in every state that has offspring, so 1 gives that rule for an IPM.
     entropy : {"discrete", "continuous"}
         Keyfitz's entropy as the life expectancy lost by deaths over that at birth (1 for constant
         survival), or by the continuous-time formula summed over censuses, -sum(l log l) / sum(l).
@@ -142,11 +179,11 @@ def life_history(
     one_of(entropy, ["discrete", "continuous"], "entropy")
     refuse_both(start, by_state)
     cohort = Cohort(model, environment, first_year)
-    life = lifetime(cohort.P)
+    life = cohort.life
     expectancy = life.total(np.ones(cohort.P.size))
     if by_state:
         average = cohort.mean_by_state
-        values = _individual(cohort, life, expectancy, breeding, average)
+        values = _individual(cohort, life, expectancy, average)
         keys = chosen(metrics, list(values), ["longevity"])
     else:
         is_born = (born := cohort.start(start)) > 0
@@ -155,11 +192,14 @@ def life_history(
             return born.dot(values * is_born)
 
         values = {} if cohort.years else _generations(cohort.kernels, life)
-        values |= _individual(cohort, life, expectancy, breeding, average)
+        values |= _individual(cohort, life, expectancy, average)
         more = ["longevity"] if cohort.years else [*MEASURES, "longevity", "quasi_stationary_time"]
         keys = chosen(metrics, [*values, "keyfitz_entropy"], more)
-    check_share(survivorship, "survivorship", "longevity", keys)
-    check_share(accuracy, "accuracy", "quasi_stationary_time", keys)
+    check_share(survivorship, "survivorship")
+    check_share(accuracy, "accuracy")
+    knows_breeding = cohort.knows_breeding(breeding)
+    if knows_breeding and not _OF_MATURITY.isdisjoint(keys):
+        values |= _maturity(cohort, breeding, average)
     if "longevity" in keys:
         values["longevity"] = longevity(cohort.P, average, values["life_expectancy"], survivorship)
     result: pd.Series | pd.DataFrame
@@ -174,7 +214,7 @@ def life_history(
         measures = Comparative(cohort, life, born, breeding, values)
         values = {key: values[key] if key in values else getattr(measures, key) for key in keys}
         result = labelled(values, "life_history")
-    result.attrs["undefined"] = _explain(values, cohort, life)
+    result.attrs["undefined"] = _explain(values, cohort, life, knows_breeding)
     return result
 
 
@@ -197,22 +237,27 @@ def _generations(kernels: Kernels, life: Lifetime) -> dict[str, Any]:
     }
 
 
-def _individual(
-    cohort: Cohort,
-    life: Lifetime,
-    expectancy: np.ndarray,
-    breeding: Any,
-    average: Callable[[np.ndarray], Any],
-) -> dict[str, Any]:
-    def mean(values: np.ndarray) -> Any:
-        if not (endless := np.isinf(values)).any():
-            return average(values)
-        return np.where(average(endless * 1.0) > 0, np.inf, average(np.where(endless, 0, values)))
+def _mean(average: Average, values: np.ndarray) -> Any:
+    if not (endless := np.isinf(values)).any():
+        return average(values)
+    return np.where(average(endless * 1.0) > 0, np.inf, average(np.where(endless, 0, values)))
 
-    offspring = life.total(cohort.kernels.F.column_sums)
+
+def _maturity(cohort: Cohort, breeding: Any, average: Average) -> dict[str, Any]:
     chance, not_bred = cohort.before_breeding(breeding)
     youth = lifetime(not_bred)
     ever = youth.total(chance)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        probability = _mean(average, ever)
+        age = _mean(average, youth.total(ever)) / probability
+    return {"maturity_probability": probability, "age_at_maturity": age}
+
+
+def _individual(
+    cohort: Cohort, life: Lifetime, expectancy: np.ndarray, average: Average
+) -> dict[str, Any]:
+    """The two measures of maturity are left as NaN, in their places."""
+    mean, offspring = functools.partial(_mean, average), life.total(cohort.kernels.F.column_sums)
     with np.errstate(invalid="ignore", divide="ignore"):
         lifespan = mean(expectancy)
         variance = np.maximum(mean(life.total(2 * expectancy - 1)) - lifespan**2, 0)
@@ -223,8 +268,8 @@ def _individual(
             "life_expectancy": lifespan,
             "lifespan_variance": variance,
             "lifespan_sd": np.sqrt(variance),
-            "maturity_probability": mean(ever),
-            "age_at_maturity": mean(youth.total(ever)) / mean(ever),
+            "maturity_probability": np.nan * lifespan,
+            "age_at_maturity": np.nan * lifespan,
         }
         if (z := cohort.trait_values()) is not None:
             deaths = np.where(np.isnan(z), 0, np.maximum(1 - cohort.P.column_sums, 0))
@@ -261,7 +306,9 @@ def _keyfitz(P: Operator, born: np.ndarray, expectancy: np.ndarray, form: str) -
     return np.nan
 
 
-def _explain(values: dict[str, Any], cohort: Cohort, life: Lifetime) -> dict[str, str]:
+def _explain(
+    values: dict[str, Any], cohort: Cohort, life: Lifetime, knows_breeding: bool
+) -> dict[str, str]:
     immortality = "survival is above 1"
     if life.immortal.any():
         states = cohort.model.states
@@ -271,7 +318,9 @@ def _explain(values: dict[str, Any], cohort: Cohort, life: Lifetime) -> dict[str
     for key, value in values.items():
         if np.ndim(value) == 0 and math.isfinite(value):
             continue
-        if np.isinf(value).any() or (
+        if key in _OF_MATURITY and not knows_breeding:
+            reasons[key] = _NO_EVENTS
+        elif np.isinf(value).any() or (
             life.immortal.any() and key == "keyfitz_entropy" and np.isnan(value)
         ):
             reasons[key] = immortality

@@ -12,12 +12,13 @@ import pandas as pd
 from ipmbook._checks import whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
+from ipmbook.analysis.checked import checked, of_each
 from ipmbook.analysis.environments.year_kinds import Models
-from ipmbook.analysis.lives.cohort import Cohort, refuse_both
-from ipmbook.analysis.lives.lifetime_totals import lifetime
+from ipmbook.analysis.lives.cohort import Cohort, refuse_both, stable_in
 from ipmbook.analysis.metrics import Metrics, chosen
 from ipmbook.analysis.undefined import explain
 from ipmbook.errors import ModelError
+from ipmbook.model.tolerances import Figures
 
 _USUAL = ["survivorship", "fertility"]
 _OF_DEATH = ["deaths", "mortality", "survival", "hazard", "death_rate", "years_lived"]
@@ -25,6 +26,19 @@ _OF_FUTURE = ["years_to_come", "remaining_life"]
 _FEWEST = 1e-290  # Below this, survivorship is about to underflow and its ratios lose their digits.
 
 
+def _of_ages(table: pd.DataFrame, given: dict[str, Any]) -> Figures:
+    """Each column on the scale of its largest value, so that a few at great ages do not count."""
+    if given.get("by_state"):
+        weights = stable_in(given)
+        table = pd.DataFrame({key: table[key] @ weights for key in table.columns.unique(0)})
+    figures: Figures = {}
+    for key, column in table.items():
+        largest = column[np.isfinite(column)].abs().max()
+        figures |= of_each(column, largest / 10, f"the {key} at age {{}}")
+    return figures
+
+
+@checked(_of_ages)
 def life_table(
     model: Models,
     ages: int = 20,
@@ -100,7 +114,7 @@ def life_table(
         survival = cohort.P.column_sums
         counted += [survival, np.where(np.abs(1 - survival) < 1e-14, 0, 1 - survival)]
     if set(keys) & set(_OF_FUTURE):
-        expectancy = lifetime(cohort.P).total(counted[0])
+        expectancy = cohort.life.total(counted[0])
         counted += [np.nan_to_num(expectancy, posinf=0), np.isinf(expectancy) * 1.0]
     width = len(cohort.model.states) if by_state else 1
     floats = len(index) * (30.0 + 10 * width) * (len(counted) - 1)

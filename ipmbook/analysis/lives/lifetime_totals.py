@@ -17,6 +17,17 @@ from ipmbook.linalg.eigen import Perron, class_radii
 from ipmbook.linalg.operators import Dense, Operator
 
 _IMMORTAL = 1 - 1e-11
+_MOST_YEARS = 500
+
+
+def _censuses_by_steps(P: Operator, cohort: np.ndarray) -> np.ndarray:
+    total = cohort
+    for _ in range(_MOST_YEARS):
+        cohort = P.dot(cohort)
+        total = total + cohort
+        if not 1e-4 < cohort.sum() < 1e4:
+            break
+    return total
 
 
 class DirectLifetime:
@@ -36,13 +47,16 @@ class DirectLifetime:
             before, states = count, states | (states @ self._P > 0)
         return states
 
-    def _solved(self, keep: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+    def _factored(self, keep: np.ndarray) -> Any:
         """SciPy's functions take longer to check a small system than LAPACK does to solve it."""
         if (key := keep.tobytes()) not in self._factors:
             system = np.negative(self._P if keep.all() else self._P[np.ix_(keep, keep)])
             system.flat[:: len(system) + 1] += 1
             self._factors[key] = dgetrf(system.T)[:2]
-        return np.asarray(dgetrs(*self._factors[key], rewards.T)[0].T)
+        return self._factors[key]
+
+    def _solved(self, keep: np.ndarray, rewards: np.ndarray) -> np.ndarray:
+        return np.asarray(dgetrs(*self._factored(keep), rewards.T)[0].T)
 
     def _solve(self, rewards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Totals for each row of rewards, and the states from which some are infinite."""
@@ -62,6 +76,12 @@ class DirectLifetime:
         endless = np.isinf(reward)
         totals, infinite = self._solve(np.where(endless, 0, reward)[None])
         return np.where(infinite | self._leading_to(endless), np.inf, totals[0])
+
+    def censuses(self, cohort: np.ndarray) -> np.ndarray:
+        """How often its members are counted in each state: within a time, if some never die."""
+        if not self._is_mortal:
+            return _censuses_by_steps(Dense(self._P), cohort)
+        return np.asarray(dgetrs(*self._factored(self._every), cohort, trans=1)[0])
 
     def net_reproductive_rate(self, F: Operator) -> float:
         totals, infinite = self._solve(F.matrix)
@@ -117,6 +137,10 @@ class IterativeLifetime:
                 "Give model.matrix(), which is solved directly."
             )
         return self._endless()
+
+    def censuses(self, cohort: np.ndarray) -> np.ndarray:
+        """About how often its members are counted in each state."""
+        return _censuses_by_steps(self._P, cohort)
 
     def net_reproductive_rate(self, F: Operator) -> float:
         offspring = self.total(F.column_sums)

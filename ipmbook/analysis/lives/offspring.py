@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import one_of
+from ipmbook.analysis.checked import checked, of_each, of_values
 from ipmbook.analysis.environments.year_kinds import Models
-from ipmbook.analysis.lives.cohort import Cohort
-from ipmbook.analysis.lives.lifetime_totals import lifetime
+from ipmbook.analysis.lives.cohort import Cohort, stable_in
 from ipmbook.analysis.undefined import explain
 from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.branching import flow_moments
-from ipmbook.model.broods import warn_of_broods
+from ipmbook.model.broods import require_marked_chances
 from ipmbook.model.cycle import on_grid
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.parameters import copulas
+from ipmbook.model.tolerances import Figures
 
 
 def _apart_from_survival(kernels: Kernels, offspring: str) -> tuple[np.ndarray, Operator]:
@@ -37,7 +38,7 @@ def _apart_from_survival(kernels: Kernels, offspring: str) -> tuple[np.ndarray, 
 
 def _as_simulated(kernels: MeshKernels) -> tuple[np.ndarray, Operator]:
     rates, cycle = kernels.rates, kernels.rates.cycle
-    warn_of_broods(cycle, rates.values)
+    require_marked_chances(cycle, rates.values)
     kept = {}  # the share of each flow's newborns that land on the mesh
     for i, block in enumerate(kernels.blocks):
         if block.is_birth:
@@ -59,6 +60,13 @@ def _as_simulated(kernels: MeshKernels) -> tuple[np.ndarray, Operator]:
     return cycle.space.join(squares)[0], kernels.operator(weights, births=False)
 
 
+def _of_moments(result: pd.Series | pd.DataFrame, given: dict[str, Any]) -> Figures:
+    if isinstance(result, pd.DataFrame):
+        return of_values(result, stable_in(given))
+    return of_each(result, name="the {} of lifetime reproduction")
+
+
+@checked(_of_moments)
 def lifetime_reproduction(
     model: Models,
     start: Any = None,
@@ -102,7 +110,7 @@ def lifetime_reproduction(
             return _as_simulated(kernels)
         return _apart_from_survival(kernels, offspring or "poisson")
 
-    life, (square, both) = lifetime(cohort.P), cohort.over_years(moments)
+    life, (square, both) = cohort.life, cohort.over_years(moments)
     first = life.total(cohort.kernels.F.column_sums)
     is_endless = np.isinf(first)
     first = np.where(is_endless, 0, first)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, one_of
+from ipmbook.analysis.checked import checked, of_each, of_values
 from ipmbook.analysis.growth.asymptotic import require_model, stable_structure
 from ipmbook.analysis.lives.directions import (
     DOWN,
@@ -23,13 +24,24 @@ from ipmbook.analysis.lives.directions import (
     ranks,
 )
 from ipmbook.analysis.undefined import explain
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import Model
 from ipmbook.model.population import distribution
 from ipmbook.model.states import describe_state, trait_level
+from ipmbook.model.tolerances import Figures
 
 
+def _of_rates(result: pd.Series | pd.DataFrame, given: dict[str, Any]) -> Figures:
+    """Growth, shrinkage and stasis are moves between bins, so they change with any mesh."""
+    result = result.filter(["survival", "fecundity", "enter_dormancy", "exit_dormancy"])
+    if isinstance(result, pd.DataFrame):
+        return of_values(result, kernels_of(given["model"]).perron.right)
+    is_of_mesh = isinstance(given.get("weights"), str) and given["weights"] == "equal"
+    return {} if is_of_mesh else of_each(result)
+
+
+@checked(_of_rates)
 def vital_rates(
     model: Model,
     weights: Any = None,
@@ -91,7 +103,7 @@ def vital_rates(
         raise ModelError("by_state takes no means, so leave out weights and skip_zeros.")
     kernels, states = kernels_of(model), model.states
     P, asleep = kernels.P.quickest(), _dormant_states(states, dormant)
-    kernels.warn()
+    kernels.screen()
     rank, awake, survives = ranks(states), ~asleep, P.column_sums > 0
     sleeping = P.rdot(asleep * 1.0)
     moves = {
@@ -151,13 +163,13 @@ def _dormant_states(states: pd.Index, dormant: Any) -> np.ndarray:
         if is_position and -len(stages) <= stage < len(stages):
             named.append(stages[stage])
             if stages.dtype.kind == "i" and stage in stages and stages[stage] != stage:
-                _warn(
-                    f"dormant={stage} is a position, counted from 0, and so is the stage labelled "
-                    f"{stages[stage]}.",
-                    InputWarning,
+                raise ModelError(
+                    f"dormant={stage} could be the stage labelled {stage}, or the one at that "
+                    f"position, which is labelled {stages[stage]}. Give its label as text: "
+                    f"'{stage}'."
                 )
-        elif isinstance(stage, str) and stage in stages:
-            named.append(stage)
+        elif isinstance(stage, str) and stage in stages.astype(str):
+            named.append(stages[stages.astype(str).get_loc(stage)])
         else:
             raise ModelError(
                 f"dormant has {stage!r}. Give a name among {listing(stages)}, or a position from "

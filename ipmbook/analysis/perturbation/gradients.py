@@ -5,24 +5,23 @@ a pair for each year. Pairs come in batches that share a kernel, or that run ove
 """
 
 from collections.abc import Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.backends import backend
 from ipmbook.analysis.metrics import labelled
 from ipmbook.analysis.perturbation import taped
-from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.analysis.perturbation.thresholds import slope_across_jumps
+from ipmbook.analysis.undefined import explain
+from ipmbook.errors import ModelError
 from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import require_divided
-
-_WIDE = 0.1  # a change in a parameter, as a share of it
 
 
 class Batch(NamedTuple):
@@ -63,50 +62,32 @@ def _by_parameter(batch: Batch) -> tuple[Mapping[str, np.ndarray], Mapping[str, 
 
 
 def to_parameters(batches: Iterable[Batch], proportional: bool) -> pd.Series:
-    totals: dict[str, float] = {}
+    totals: dict[str, Any] = {}
     for batch in batches:
         own, yearly = _by_parameter(batch)
-        if not totals:
-            _warn_of_jumps(batch, own)
+        own = {**own, **_by_threshold(batch)}
         assert batch.inputs is not None
         for name, value in core_of(_ipm(batch, "parameters")).parameters.items():
             slope, value = yearly.get(name, own[name]), batch.inputs.given.get(name, value)
             slope = slope * value if proportional else slope
             totals[name] = totals.get(name, 0.0) + (slope.sum() if name in yearly else slope)
-    _require_finite(np.array(list(totals.values())))
+    thresholds = core_of(_ipm(batch, "parameters")).cycle.thresholds
+    unknown = [name for name in thresholds if np.isnan(totals[name])]
+    _require_finite(np.array([x for name, x in totals.items() if name not in unknown]))
+    explain(dict.fromkeys(unknown, "a threshold in the environment: compare runs at two values"))
     return labelled(totals, None, "parameter")
 
 
-def _warn_of_jumps(batch: Batch, slopes: Mapping[str, np.ndarray]) -> None:
-    """A derivative cannot see a jump move. A wide difference can, if it passes a midpoint."""
+def _by_threshold(batch: Batch) -> dict[str, Any]:
+    """For the parameters that move a jump, which automatic differentiation cannot see."""
     core, inputs = core_of(_ipm(batch, "parameters")), batch.inputs
     assert inputs is not None
-    cycle, blind = core.cycle, []
-    if not (names := [name for name in cycle.thresholds if name not in inputs.given]):
-        return
-
-    def total(changes: dict[str, float]) -> float:
-        with np.errstate(all="ignore"):
-            values = cycle.values(core.parameters | changes, inputs)
-            blocks = cycle.blocks(cycle.weights(values), cycle.spreads(values))
-            return float((batch.v * block_operator(cycle.space, blocks).dot(batch.w)).sum())
-
-    here = total({})
-    for name in names:
-        value, slope = core.parameters[name], float(slopes[name])
-        h = _WIDE * (abs(value) or 1)
-        up, down = (total({name: value + x}) for x in (h, -h))
-        low, high = sorted([(up - here) / h, (here - down) / h])
-        slack = _WIDE * max(abs(low), abs(high)) + 1e-9 / h
-        if abs(slope) * h < 1e-15 or slope < low - slack or slope > high + slack:
-            blind.append(name)
-    if blind:
-        _warn(
-            f"{listing(blind)} set{'s' * (len(blind) == 1)} where a rate or a density jumps. The "
-            "mesh follows that only in steps, so the derivative leaves it out. Compare growth "
-            "rates at values a few bins apart, with model.replace.",
-            UndefinedWarning,
-        )
+    slopes = {
+        name: slope_across_jumps(core.cycle, core.parameters, inputs, name, (batch.v, batch.w))
+        for name in core.cycle.thresholds
+        if name not in inputs.given and core.original is None  # A check does not compare these.
+    }
+    return {name: slope for name, slope in slopes.items() if slope is not None}
 
 
 def _by_rate(batch: Batch) -> tuple[dict[Key, np.ndarray], dict[Key, np.ndarray]]:

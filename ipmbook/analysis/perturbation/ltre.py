@@ -4,8 +4,9 @@ r"""Life table response experiments: where a difference in the growth rate comes
     \qquad V(\lambda) \approx \sum_{i,j} C(x_i, x_j) \, \frac{\partial\lambda}{\partial x_i}
     \frac{\partial\lambda}{\partial x_j}
 
-The derivatives are taken halfway between the two models, or at the mean of many. Models are
-averaged in whatever the contributions are *to*: matrix entries, rates on the mesh, or parameters.
+The derivatives are averaged along the line between the two models, which makes the first sum exact,
+or taken at the mean of many. Models are averaged in whatever the contributions are *to*: matrix
+entries, rates on the mesh, or parameters.
 """
 
 from abc import ABC, abstractmethod
@@ -18,9 +19,11 @@ import pandas as pd
 
 from ipmbook._checks import one_of, whole
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.checked import checked
 from ipmbook.analysis.environments.year_kinds import Years
 from ipmbook.analysis.growth.asymptotic import eigenvectors, growth_rate
 from ipmbook.analysis.perturbation.class_sums import By, sum_by
+from ipmbook.analysis.perturbation.sensitivity import of_effects
 from ipmbook.errors import ModelError
 from ipmbook.linalg.eigen import Perron
 from ipmbook.linalg.operators import Dense, Operator
@@ -28,7 +31,7 @@ from ipmbook.model.blocks import block_operator
 from ipmbook.model.cycle import Key, Values
 from ipmbook.model.definition import Value
 from ipmbook.model.interface import core_of, kernels_of, model_from
-from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.ipm import IPM, Model, aligned
 
 _STEP = 1e-5
 Effects = Callable[[np.ndarray], np.ndarray]  # of a difference in the weights of the models
@@ -65,7 +68,8 @@ class _Rates(_Terms):
         for other in (core_of(model).cycle for model in models):
             families = [{n: p.family for n, p in c.parts.items()} for c in (cycle, other)]
             rules = [
-                (c.flows, c.integration, c.eviction, c.transformations) for c in (cycle, other)
+                (c.flows, c.integration, c.eviction, c.transformations, c.constants)
+                for c in (cycle, other)
             ]
             if families[0] != families[1] or rules[0] != rules[1]:
                 raise ModelError(
@@ -190,13 +194,14 @@ def _terms(models: list[Model], to: str | None) -> tuple[str, _Terms]:
     return to, {"rates": _Rates, "parameters": _Parameters, "matrix": _Entries}[to](models)
 
 
+@checked(of_effects)
 def ltre(
     model: Model | Sequence[Model],
     reference: Model | Sequence[Model] | None = None,
     to: str | None = None,
     *,
     by: By | None = None,
-    points: int = 1,
+    points: int | None = None,
     pairs: bool = False,
 ) -> pd.Series | pd.DataFrame:
     """Split a difference in lambda, or its variance among models, into contributions.
@@ -213,9 +218,10 @@ def ltre(
         parameters include each year's effects, such as ``survival.year``.
     by : optional
         For rates, as in `sensitivity`.
-    points : int
-        Fixed design: average the derivatives over this many points between the two models. One is
-        the classical method. With five or so, the contributions add up to the difference.
+    points : int, optional
+        Fixed design: average the derivatives over this many points between the two models. By
+        default there are as many as it takes for the contributions to add up to the difference.
+        One point, halfway, is Caswell's method, which popbio uses.
     pairs : bool
         Random design: give a square table of the variance from each pair of terms, with rates
         summed over states and constant terms left out. Otherwise each term has its row's sum.
@@ -236,10 +242,11 @@ def ltre(
     is_random = reference is None
     if len(own) < 1 + is_random or not others:
         raise ModelError("Give a model and a reference, or a list of two or more models.")
-    if (pairs and not is_random) or (whole(points, "points", 1) > 1 and is_random):
+    count = None if points is None else whole(points, "points", 1)
+    if (pairs and not is_random) or ((count or 1) > 1 and is_random):
         raise ModelError("points goes with a reference, and pairs with a list and no reference.")
-    fits_in_memory(4.0 * points**2, f"A rule of {points:,} points", "Five or so are enough.")
-    models: list[Any] = own if is_random else own + others
+    fits_in_memory(4.0 * (count or 0) ** 2, f"A rule of {count or 0:,} points", "Leave points out.")
+    models = aligned(own if is_random else own + others)
     to, terms = _terms(models, to)
     if by is not None and (to != "rates" or pairs):
         raise ModelError("by sums over states, so it needs to='rates', without pairs.")
@@ -256,12 +263,22 @@ def ltre(
             result = _by_pair([terms.labelled(each) for each in effects], to)
     else:
         change = mean - (mean == 0) / len(others)
-        nodes, weights = np.polynomial.legendre.leggauss(int(points))
-        each = [terms.around(mean - (1 + node) / 2 * change)(change) for node in nodes]
-        observed, result = rates @ change, terms.labelled(np.tensordot(weights / 2, each, 1))
+        average = _averaged(lambda t: terms.around(mean - t * change)(change), count)
+        observed, result = rates @ change, terms.labelled(average)
     result = result if by is None else sum_by(result, by)
     result.attrs.update(measure="contribution", to=to, observed=float(observed))
     return result
+
+
+def _averaged(effects: Callable[[float], np.ndarray], points: int | None) -> np.ndarray:
+    """The mean from 0 to 1: by Gauss and Legendre's rule of so many points, or adaptively."""
+    if points is None:
+        from scipy.integrate import quad_vec  # Slow to import, and seldom needed.
+
+        options = {"epsabs": 1e-12, "epsrel": 1e-4, "limit": 16, "quadrature": "gk15"}
+        return np.asarray(quad_vec(effects, 0, 1, **options)[0])
+    nodes, weights = np.polynomial.legendre.leggauss(points)
+    return np.tensordot(weights / 2, [effects((1 + node) / 2) for node in nodes], 1)
 
 
 def _by_pair(effects: list[Any], to: str) -> pd.DataFrame:

@@ -8,16 +8,19 @@ For any change :math:`\partial K` in the kernel,
 
 The derivative of the kernel comes from automatic differentiation, so it is exact and includes the
 effect of the eviction rule. Without JAX, those in random years, and of a few unusual kernels, are
-finite differences that are good to five digits or more.
+finite differences that are good to five digits or more. A derivative by a threshold in a trait is
+found by `thresholds`, to about 2%.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipmbook._checks import one_of
 from ipmbook._memory import fits_in_memory
+from ipmbook.analysis.checked import checked, of_amounts, of_each, of_numbers
 from ipmbook.analysis.density.equilibria import Equilibrium
 from ipmbook.analysis.environments.stochastic import StochasticGrowth
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
@@ -29,6 +32,7 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import Operator
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.tolerances import Figures, figure
 
 
 def sensitivity(
@@ -106,6 +110,25 @@ def elasticity(
     return _perturb(model, to, part, by, proportional=True)
 
 
+def of_effects(result: pd.Series | pd.DataFrame, given: dict[str, Any]) -> Figures:
+    """For derivatives and contributions, each on the scale of the largest."""
+    name = f"the {result.attrs['measure']} for {{}}"
+    if isinstance(result, pd.Series):
+        if isinstance(model := given["model"], IPM):  # Their own error is near the tolerance.
+            result = result.drop(core_of(model).cycle.thresholds)
+        return of_each(result, result.abs().max() / 10, name)
+    if result.attrs["to"] == "vital_rates":  # Growth and shrinkage are defined by the bins.
+        result = result[["survival", "fecundity"]]
+    if result.attrs["to"] != "matrix":
+        return of_amounts(result, name)
+    if result.attrs["measure"] == "elasticity":
+        return of_numbers(result.sum(), ", weighted by elasticity,")
+    total = (
+        result.to_numpy().trace() if "observed" not in result.attrs else result.attrs["observed"]
+    )
+    return {name.format("all entries"): figure(total)}
+
+
 def _perturb(
     subject: Model | StochasticGrowth | Equilibrium,
     to: str | None,
@@ -113,10 +136,19 @@ def _perturb(
     by: By | None,
     proportional: bool,
 ) -> pd.Series | pd.DataFrame:
-    if isinstance(subject, Equilibrium):  # The size moves by as much as brings lambda back to 1.
-        table = _perturb(subject.model, to, part, by, proportional)
-        table *= -(1 if proportional else subject.size) / subject._slope
-        return table
+    if not isinstance(subject, Equilibrium):
+        return _derivatives(subject, to, part, by, proportional)
+    table = _derivatives(subject.model, to, part, by, proportional)
+    # The size moves by as much as brings lambda back to 1.
+    table *= -(1 if proportional else subject.size) / subject._slope
+    return table
+
+
+@checked(of_effects)
+def _derivatives(
+    model: Model | StochasticGrowth, to: str | None, part: str, by: By | None, proportional: bool
+) -> pd.Series | pd.DataFrame:
+    subject = model
     run = subject._run if isinstance(subject, StochasticGrowth) else None
     model = subject._run.model if isinstance(subject, StochasticGrowth) else subject
     to = ("parameters" if isinstance(model, IPM) else "matrix") if to is None else to

@@ -11,28 +11,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._batch import held_warnings, warn_once
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook._progress import progress
+from ipmbook.analysis.checked import checked
 from ipmbook.analysis.growth.asymptotic import eigenvectors, solve
-from ipmbook.errors import ModelError, UndefinedWarning, _warn
+from ipmbook.analysis.perturbation.thresholds import slope_across_jumps
+from ipmbook.errors import ModelError
 from ipmbook.linalg.operators import DENSE_STATES, Operator
 from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels, MeshKernels, Undivided
-from ipmbook.model.population import distribution, numbers_by_state
+from ipmbook.model.population import numbers_by_state, one_state
+from ipmbook.model.tolerances import Figures, growth_figure
 
 Changed = Callable[[float], Kernels]
 _STEP = 1e-7
 
 
-def _weights(model: Model, given: Any, what: str) -> np.ndarray:
+def _weights(model: Model, given: Any, what: str, is_amount: bool = False) -> np.ndarray:
     is_one = isinstance(given, int | np.integer | str)
-    return distribution(model, given, what) if is_one else numbers_by_state(model, given, what)
+    return numbers_by_state(
+        model, one_state(model, given, what) if is_one else given, what, is_amount
+    )
 
 
 def _entries(model: Model, source: Any, target: Any) -> Changed:
-    e, d = _weights(model, source, "The source"), _weights(model, target, "The destination")
+    e, d = _weights(model, source, "The source"), _weights(model, target, "The destination", True)
     kernels = kernels_of(model)
 
     def changed(change: float) -> Kernels:
@@ -76,12 +80,6 @@ def _changed(model: Model, target: Any, where: Any) -> Changed:
     if isinstance(target, tuple) and len(target) == 2:
         return _entries(model, *target)
     if isinstance(model, IPM) and isinstance(target, str) and target in core_of(model).parameters:
-        if target in core_of(model).cycle.thresholds:
-            _warn(
-                f"If {target!r} moves a jump, the linear approximation does not follow it. "
-                "The growth rates are exact for the mesh.",
-                UndefinedWarning,
-            )
         return lambda change: kernels_of(
             model.replace({target: core_of(model).parameters[target] + change})
         )
@@ -92,6 +90,21 @@ def _changed(model: Model, target: Any, where: Any) -> Changed:
     )
 
 
+def _of_curve(table: pd.DataFrame, _: Any) -> Figures:
+    figures: Figures = {}
+    for change, rate in table["growth_rate"].items():
+        figures |= growth_figure(rate, f"the growth rate after a change of {change:g}")
+    return figures
+
+
+def _slope_by_threshold(model: Model, target: Any, v: np.ndarray, w: np.ndarray) -> float | None:
+    if not isinstance(model, IPM) or str(target) not in core_of(model).cycle.thresholds:
+        return None
+    core = core_of(model)
+    return slope_across_jumps(core.cycle, core.parameters, core.inputs(), target, (v, w))
+
+
+@checked(_of_curve)
 def transfer_function(
     model: Model, target: str | tuple[Any, Any], changes: Sequence[float], *, where: Any = None
 ) -> pd.DataFrame:
@@ -125,15 +138,13 @@ def transfer_function(
     perron = solve(model)
     changed, (v, w) = _changed(model, target, where), eigenvectors(perron)
     index = pd.Index([finite(x, "A change") for x in np.ravel(changes)], float, name="change")
-    rates, said = [], []
+    rates = []
     for change in progress(index, "Changes"):
-        with held_warnings() as warned:
-            kernels = changed(change)
-            kernels.warn()
+        kernels = changed(change)
+        kernels.screen()
         rates.append(kernels.perron.root)
-        said.append(warned)
-    warn_once(said, "changes")
-    # Only the side that was asked for is known to be possible: a survival of 1 cannot rise.
-    h = _STEP * (index[np.argmax(np.abs(index))] if len(index) else 0)
-    slope = v @ (changed(h).K.dot(w) - kernels_of(model).K.dot(w)) / h if h else 0.0
+    if (slope := _slope_by_threshold(model, target, v, w)) is None:
+        # Only the side that was asked for is known to be possible: a survival of 1 cannot rise.
+        h = _STEP * (index[np.argmax(np.abs(index))] if len(index) else 0)
+        slope = v @ (changed(h).K.dot(w) - kernels_of(model).K.dot(w)) / h if h else 0.0
     return pd.DataFrame({"growth_rate": rates, "linear": perron.root + slope * index}, index)

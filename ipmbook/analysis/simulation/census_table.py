@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipmbook.analysis.environments.environment import with_effects_shown
 from ipmbook.analysis.simulation.individuals import Herd, Year
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.model.effects import standard_name
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
@@ -55,10 +55,4 @@ def without_copies(table: pd.DataFrame) -> pd.DataFrame:
         own, outcomes = pd.to_numeric(table[name], errors="coerce").astype(float), table[column]
         if own.equals(outcomes):
             table = table.drop(columns=column)
-        else:
-            _warn(
-                f"The census has its own column {name!r}, so the outcomes of the rate of that name "
-                f"are in {column!r}. Give the rate another name.",
-                InputWarning,
-            )
     return table

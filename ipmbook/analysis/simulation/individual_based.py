@@ -7,9 +7,15 @@ import pandas as pd
 
 from ipmbook._checks import whole
 from ipmbook._progress import progress
+from ipmbook.analysis.checked import check_years
 from ipmbook.analysis.environments.environment import Seed, one_year, with_density
 from ipmbook.analysis.environments.year_effects import with_year_effects
-from ipmbook.analysis.growth.projection import check_first_year, yearly_variables
+from ipmbook.analysis.growth.projection import (
+    crowd_of,
+    require_events,
+    sampled_years,
+    yearly_variables,
+)
 from ipmbook.analysis.simulation.census_table import census_rows, without_copies
 from ipmbook.analysis.simulation.individuals import crowding, founder_counts, founders, joined, step
 from ipmbook.analysis.simulation.stage_fates import matrix_census, require_room
@@ -64,8 +70,8 @@ def simulate(
     -----
     A Bernoulli rate or a count is drawn once for each individual and year, and shared between P
     and F. Constants and other rates in F are a chance for each offspring or, above 1, a Poisson
-    mean. So is a Bernoulli rate marked by `Rate.per_offspring`. A MatrixModel has Poisson
-    offspring.
+    mean. So is a Bernoulli rate marked by `Rate.per_offspring`. One that follows a count must be
+    marked so, or else be written before the count. A MatrixModel has Poisson offspring.
 
     Examples
     --------
@@ -81,7 +87,9 @@ def simulate(
         counts = founder_counts(model, individuals, variables, rng)
         return matrix_census(model, counts, years, _most(limit, counts.sum()), rng)
     herd, counts = founders(model, individuals, variables, rng)
-    check_first_year(model, variables, counts, True)
+    sample = sampled_years(model, variables, crowd_of(model, counts))
+    require_events(sample)
+    check_years(sample, with_traits=True)
     herd |= {"id": np.arange(len(herd["z"])), "mother": np.full(len(herd["z"]), -1)}
 
     censuses: list[pd.DataFrame] = []

@@ -99,12 +99,14 @@ def among(herd: Herd, rows: np.ndarray) -> Herd:
 
 def crowding(model: IPM, herd: Herd) -> np.ndarray:
     """What each individual adds to N."""
-    weights, tree = np.ones(len(herd["z"])), core_of(model).cycle.density
+    core = core_of(model)
+    weights, tree = np.ones(len(herd["z"])), core.cycle.density
     if tree is None:
         return weights
     for stage in np.unique(herd["stage"]):
         rows = np.flatnonzero(herd["stage"] == stage)
-        weights[rows] = weights_of(tree, _states(model, stage, herd, rows))
+        states = _states(model, stage, herd, rows)
+        weights[rows] = weights_of(tree, states, core.cycle.parts, core.parameters)
     return weights
 
 

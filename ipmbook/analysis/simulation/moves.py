@@ -12,11 +12,12 @@ from ipmbook.model.cycle import LifeCycle, with_next_axis
 from ipmbook.model.definition import Value
 from ipmbook.model.densities import Grid, grid_of
 from ipmbook.model.flows import Flow, next_name
-from ipmbook.model.mesh_rates import LEAST_WEIGHT, MOST_MISSING
+from ipmbook.model.mesh_rates import LEAST_WEIGHT
 from ipmbook.model.trait import Trait
 
 _SLICES = 800  # A density is drawn from as a histogram of about so many, if there are fewer bins.
 _PIECE_FLOATS = 1_000_000
+_ERROR_OF_TOTAL = 0.05  # by which the midpoint rule may carry a density's total past 1
 
 
 def _of_rows(arrays: Mapping[str, Array], rows: np.ndarray) -> dict[str, Array]:
@@ -69,7 +70,7 @@ class Moves:
                     states[trait.name] = trait.midpoints[bins]
                 each = self._chances(name, everyone, self.cycle.grid(name), states)
                 found = np.concatenate([chances.sum(1) for chances in each])
-                self._totals[name] = np.where(found < 1 + MOST_MISSING, found.clip(0, 1), found)
+                self._totals[name] = np.where(found < 1 + _ERROR_OF_TOTAL, found.clip(0, 1), found)
             total = total * self._totals[name]
         return total
 

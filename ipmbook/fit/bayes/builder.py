@@ -213,7 +213,7 @@ class Builder:
             spread,
             [correlation_name(*pair) for pair in self._pairs if own & set(pair)],
             start,
-            response=left and Response.of(left, records.variables),
+            response=left and Response.of(left, records.variables, request.outcome),
             ranges=ranges_in([mean, *filter(None, [spread])], records.variables),
         )
         return dataclasses.replace(form, template=form.template.clamped(request.clamp))

@@ -10,7 +10,7 @@ from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.formula.groupings import Grouping
-from ipmbook.model.definition import Definition, Numbers
+from ipmbook.model.definition import Definition, Numbers, needs_sd
 from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
@@ -45,7 +45,8 @@ class Form:
             predictor.coefficients + (spread.coefficients if spread else ()), 0.0
         )
         parameters |= start or {}
-        if is_transition and family.has_sd and spread is None:
+        has_sd = family.has_sd if is_transition else needs_sd(family, others.get("response"))
+        if has_sd and spread is None:
             parameters[f"{name}.sd"] = 1.0
         if family.shape:
             parameters[f"{name}.{family.shape.name}"] = family.shape.typical

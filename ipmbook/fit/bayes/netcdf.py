@@ -4,19 +4,19 @@ It is ArviZ's layout, with the group posterior and, where the fit has them, log_
 sample_stats. In names, ``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute
 ``ipmbook`` is JSON:
 
-- ``format``: 5
+- ``format``: 6
 - ``priors``: each parameter's prior in words, in the order of the summary
 - ``fingerprint``: a hash of the outcomes that were fitted
 - ``notes`` (optional): the method, its problems, and the counts and m-array that were fitted
 - ``rates``: for each, its formulas, family, link and correlations, the range of its data, and its
   predictors and response as `save` describes them; and the starting values of any free expressions
-- ``model``: null, or the life cycle's ``value`` and ``rates`` as format 4 of `save` has them, with
+- ``model``: null, or the life cycle's ``value`` and ``rates`` as format 5 of `save` has them, with
   no fits; and its ``arrays``, each as a type, a shape and its items
 
-Arithmetic is parsed again on loading, and is never evaluated as Python. Format 4 has no model, and
-its counts have no ``error`` or ``sds``. Format 3 has no free expressions either.
-Formats 1 and 2 have each rate's formulas and what their terms had learnt, and are read
-by `earlier_formats`.
+Arithmetic is parsed again on loading, and is never evaluated as Python. Format 5 has its model in
+format 4 of `save`. Format 4 has no model, and its counts have no ``error`` or ``sds``. Format 3 has
+no free expressions either. Formats 1 and 2 have each rate's formulas and what their terms had
+learnt, and are read by `earlier_formats`.
 """
 
 import json
@@ -39,8 +39,7 @@ from ipmbook.model import description
 from ipmbook.model.ipm import IPM
 from ipmbook.model.saved import CycleReader, CycleWriter
 
-FORMAT = 5
-_LIFE_CYCLE = 4  # the format of `save` that a model is in
+FORMAT = 6
 _RATE = {
     "formula": str,
     "sd": Maybe(str),
@@ -122,13 +121,14 @@ def _describe_model(model: IPM) -> dict[str, Any]:
     return {"value": value, "rates": writer.parts, "arrays": arrays}
 
 
-def _restore_model(saved: Any, forms: dict[str, Form]) -> IPM:
+def _restore_model(saved: Any, forms: dict[str, Form], version: int) -> IPM:
     def array(i: int) -> np.ndarray:
         kind, shape, items = saved["arrays"][i]
         return np.array(items, kind).reshape(shape)
 
     check(saved, {"value": dict, "rates": list, "arrays": [list]})
-    model: IPM = check(CycleReader(array, saved["rates"], _LIFE_CYCLE).read(saved["value"]), IPM)
+    reader = CycleReader(array, saved["rates"], 5 if version > 5 else 4)
+    model: IPM = check(reader.read(saved["value"]), IPM)
     require_fitted(model, forms)
     return model
 
@@ -222,7 +222,7 @@ def load(path: str | os.PathLike[str]) -> Contents:
             notes, model = notes if version > 4 else _with_error(notes, values), None
             if version > 4 and check(saved, {"model": Maybe(dict)})["model"] is not None:
                 with field("model"):
-                    model = _restore_model(saved["model"], forms)
+                    model = _restore_model(saved["model"], forms, version)
             described = saved["priors"], saved["fingerprint"], notes
             return _checked(
                 Contents(forms, *described, values, by_record.get("record"), statistics, model)

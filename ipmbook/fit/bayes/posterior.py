@@ -198,8 +198,8 @@ class Posterior(Frozen):
     ) -> pd.DataFrame:
         """Run an analysis on the model at each draw.
 
-        Every draw is checked as a model by itself would be. A warning that draws give is given
-        once, with their number.
+        The analysis is first run on the model itself, which checks its mesh, its limits and any
+        extrapolation. A warning that draws give is given once, with their number.
 
         Parameters
         ----------
@@ -230,7 +230,10 @@ class Posterior(Frozen):
         """
         if not isinstance(model, IPM | None) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
-        index, scenario = self._chosen(draws), self._scenario(self._or_own(model))
+        model = self._or_own(model)
+        index, scenario = self._chosen(draws), self._scenario(model)
+        if model.traits:
+            analysis(model)
         pairs = PosteriorDraws(scenario, self._forms, self._values, index).mapped(
             analysis, workers=resolved(workers, client), client=client, checkpoint=checkpoint
         )

@@ -12,7 +12,7 @@ import pandas as pd
 from ipmbook._checks import listing, named
 from ipmbook.errors import DataError, InputWarning, ModelError, _warn
 from ipmbook.families import Family, family_named
-from ipmbook.fit.cautions import warn_of_weights
+from ipmbook.fit.cautions import are_weights_unclear
 from ipmbook.fit.free.expression_records import read_expressions, read_free_records, require_no_link
 from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.covariates import read_environment, with_environment
@@ -22,6 +22,7 @@ from ipmbook.fit.records import Records, read_records, require_fittable
 from ipmbook.formula.grammar import FITTED
 from ipmbook.formula.terms import Formula, for_table, parse_formula
 from ipmbook.model.limits import Clamp
+from ipmbook.model.readings import unclear_weights
 from ipmbook.model.tables import as_table
 
 
@@ -31,8 +32,10 @@ class Request(NamedTuple):
     is_transition: bool
     sd: str | None = None
     weights: str | None = None
-    clamp: Clamp = False
+    clamp: Clamp = None
     parameters: Mapping[str, float] | None = None
+    outcome: str | None = None
+    averaged: bool = False
 
     def for_table(self, table: pd.DataFrame) -> "Request":
         if self.parameters is not None:
@@ -80,6 +83,7 @@ class Specification:
 def _request(name: str, given: Any, is_transition: bool) -> Request:
     """From a dict of the arguments of `fit_rate` or `fit_transition`, or the first few in order."""
     keys = ["formula", *["sd"] * is_transition, "family", "link", "weights", "clamp", "parameters"]
+    keys += ["outcome", "averaged"]
     given = [given] if isinstance(given, str) else given
     if isinstance(given, tuple | list) and len(given) <= 3:
         given = dict(zip(keys, given, strict=False))
@@ -95,10 +99,10 @@ def _request(name: str, given: Any, is_transition: bool) -> Request:
     require_fittable(chosen, own.get("sd"))
     if (parameters := own.get("parameters")) is not None:
         require_no_link(chosen, own.get("link"))
-    weights, clamp = own.get("weights"), own.get("clamp", False)
+    weights, clamp = own.get("weights"), own.get("clamp")
     request = Request(
         own["formula"], chosen, is_transition, own.get("sd"), weights, clamp, parameters
-    )
+    )._replace(outcome=own.get("outcome"), averaged=bool(own.get("averaged")))
     if weights is not None and not (isinstance(weights, str) and request.parsed.response):
         raise ModelError(f"The weights of {name!r} must name a column, and need a response.")
     return request
@@ -226,8 +230,9 @@ def specify(
         for name in names:
             records[name] = own = requests[name].records(table)
             own.warn_of_assumption()
-            if requests[name].is_transition:
-                warn_of_weights(own)
+            is_open = requests[name].is_transition and not requests[name].averaged
+            if is_open and are_weights_unclear(own, None):
+                raise ModelError(unclear_weights(name))
             rows[name] = len(origins) + own.positions
             # An outcome that was only filled in was not observed.
             source = given.reindex(columns=list(requests[name].outcomes)).notna().all(axis=1)

@@ -12,7 +12,7 @@ from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.fit.engine import search
 from ipmbook.fit.engine.laplace import FIRST_SD, Laplace, Mode
 from ipmbook.fit.engine.likelihood import Likelihood
-from ipmbook.fit.engine.separation import firth, refuse_separation
+from ipmbook.fit.engine.separation import firth, has_firth, refuse_separation
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
@@ -28,8 +28,7 @@ def estimate(records: Records, method: str | None) -> Estimates:
     """An sd that follows the fitted mean is fitted in turn with it, as nlme does."""
     family = records.family
     if method is not None:
-        has_firth = family.is_discrete and not family.shape and not family.link.has_units
-        one_of(method, ["ML", "REML", *["firth"] * has_firth], "method")
+        one_of(method, ["ML", "REML", *["firth"] * has_firth(family)], "method")
     regressors = Regressors(records, records.formula)
     if not any(c.columns.size for c in regressors.components):
         raise ModelError(f"{records.text!r} has no terms. For a constant, write '~ 1'.")

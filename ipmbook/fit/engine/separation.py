@@ -8,6 +8,7 @@ import numpy as np
 
 from ipmbook._checks import listing
 from ipmbook.errors import ConvergenceError, ModelError, SeparationError
+from ipmbook.families import Family
 from ipmbook.fit.engine.likelihood import first_guess, slope_of
 from ipmbook.fit.estimates import Estimates
 from ipmbook.fit.records import Records
@@ -53,11 +54,17 @@ def refuse_separation(records: Records, regressors: Regressors, eta: np.ndarray 
         )
         if y.min() == y.max():
             cause = f"{records.response!r} is {y[0]:g} in every row"
+        firth_remedy = ""
+        if has_firth(records.family):
+            firth_remedy = " Or give a plain model method='firth', for finite estimates."
         raise SeparationError(
             f"Perfect separation in {records.text!r}: {cause}, so an estimate would be infinite. "
-            "Drop the term, pool its levels with a random effect, or give a plain model "
-            "method='firth' for finite estimates."
+            f"Drop the term, or pool its levels with a random effect.{firth_remedy}"
         )
+
+
+def has_firth(family: Family) -> bool:
+    return family.is_discrete and not family.shape and not family.link.has_units
 
 
 def firth(records: Records, regressors: Regressors) -> Estimates:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.families import Family
 from ipmbook.fit.records import Expressions, Records, records_of, require_fittable
 from ipmbook.formula import arithmetic, grammar, learning, printing
@@ -135,10 +135,9 @@ def read_expressions(
         )
     in_sd = set(grammar.variables_in(spread)) if spread else set()
     if in_sd and in_sd <= set(grammar.variables_in(mean)) - set(start):  # It looks like a formula.
-        _warn(
-            f"With parameters=, sd={sd!r} is the standard deviation itself, and has nothing to "
-            "estimate. For one that is fitted, give it parameters, as in 'exp(c + d * z)'.",
-            InputWarning,
+        raise ModelError(
+            f"With parameters=, sd={sd!r} would be the standard deviation itself, with nothing to "
+            "estimate. Give it parameters, as in 'exp(c + d * z)' or 's * z'."
         )
     found = Expressions(mean, spread, start)
     refuse_random_effects(text, found.trees)  # They may stand in a piece.

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import ConvergenceError, InputWarning, ModelError, _warn
+from ipmbook.analysis.checked import check_years, in_year
+from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.forms import Form, require_fitted, with_blanks
 from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.priors import Priors
@@ -28,7 +29,7 @@ from ipmbook.fit.integrated.releases import Releases
 from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.fit.integrated.tally import counted_stages, tally
 from ipmbook.fit.scenario import Scenario
-from ipmbook.model.broods import warn_of_broods
+from ipmbook.model.broods import require_marked_chances
 from ipmbook.model.interface import core_of, definition_of, model_from, rate_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import require_divided
@@ -68,10 +69,11 @@ class Attached(NamedTuple):
         n, core = population[-2, -1], core_of(self.model).with_parts(parts)
         last = {name: values[-1:] for name, values in self.steps.items()}
         crowd = {} if "N" in core.fixed else {"N": core.cycle.crowd(n[None])}
-        kernels = core.kernels_in(last | crowd)
-        kernels.warn(n)
+        try:
+            check_years([in_year(model_from(core), last | crowd)])
+        except ModelError as error:  # The chains are kept, and any analysis of them will raise it.
+            _warn(f"The fit to the counts is in doubt. {error}", FitWarning)
         if self.notes["demographic"]:
-            warn_of_broods(core.cycle, kernels.rates.values)
             return
         errors = counting.variance(own.error, means["expected totals"], own.spreads(means))
         errors = np.where(own.is_surveyed, errors, np.nan)
@@ -115,6 +117,7 @@ def attach_counts(
     model = model_from(dataclasses.replace(core, uncertain=kept))
     if counts.demographic:
         require_divided(core_of(model).cycle)
+        require_marked_chances(core_of(model).cycle, {})
     steps = model_variables(model, counts._steps, environment, WHAT)
     dynamics = Dynamics.of(model, forms, steps, len(counts._populations))
     laid_out = tally(counts, model)

@@ -18,7 +18,7 @@ from ipmbook.model.tables import (
     whole_numbers_in,
     with_index_as_column,
 )
-from ipmbook.model.year_warnings import warn_of_fixed_columns
+from ipmbook.model.year_columns import refuse_fixed_columns
 
 WHAT = "the environment"
 
@@ -72,5 +72,5 @@ def model_variables(
     ]
     table = with_environment(rows, environment, names, what)
     if environment is not None:
-        warn_of_fixed_columns(model, environment, spared=list(rows))
+        refuse_fixed_columns(model, environment, spared=list(rows))
     return {name: column(table, name, WHAT) for name in names if name in table}

@@ -10,7 +10,7 @@ import pandas as pd
 from ipmbook._checks import listing, one_of
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.bayes.forms import Form, with_blanks
 from ipmbook.fit.integrated.covariates import WHAT, model_variables, read_environment
 from ipmbook.fit.integrated.forecast import Forecast
@@ -25,7 +25,7 @@ from ipmbook.model.ipm import IPM
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
-from ipmbook.model.year_warnings import warn_of_year_effects
+from ipmbook.model.year_columns import require_year_effects
 
 
 def describe_states(model: IPM) -> list[Any]:
@@ -142,10 +142,8 @@ def forecast(
     else:
         known = numbers_by_state(model, initial, "initial")[None, None]
     n[:, : known.shape[1]] = known
-    if population is not None and not counts.get("by"):
-        _warn("population has no effect, since the fit had no counts with by=.", InputWarning)
     if not cycle.renewed_with("year"):
-        warn_of_year_effects(model, table.columns)
+        require_year_effects(model, table.columns)
     parameters = {
         k: along(YEAR, values[k]) if k in values else x for k, x in core.parameters.items()
     }

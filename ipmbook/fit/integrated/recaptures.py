@@ -35,7 +35,7 @@ from ipmbook.model.tables import (
     column,
     identities,
     refuse_rows,
-    warn_of_tallies,
+    refuse_tallies,
     whole_numbers_in,
     years_in_full,
 )
@@ -161,7 +161,7 @@ class Recaptures(Frozen):
         rates = _roles(survival, detection=detection, recovery=recovery, fidelity=fidelity)
         table = with_unsearched(by_year(as_table(table)), searched)
         remedy = "Repeat each history as often as it occurred."
-        warn_of_tallies(table.rename(columns={"N": "n"} if "n" not in table else {}), WHAT, remedy)
+        refuse_tallies(table.rename(columns={"N": "n"} if "n" not in table else {}), WHAT, remedy)
         names, years = year_columns(table, 2)
         seen = np.column_stack([whole_numbers_in(table, name, WHAT) for name in names])
         wanted = "0, 1 or 2" if recovery else "0 or 1. A dead recovery is a 2, and needs recovery="

@@ -11,7 +11,7 @@ from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.summaries import scaled
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
-from ipmbook.model.tables import numbers_in, refuse_rows, warn_of_tallies
+from ipmbook.model.tables import numbers_in, refuse_rows, refuse_tallies
 from ipmbook.model.trait import Trait
 
 
@@ -122,7 +122,8 @@ def tally(counts: Counts, model: IPM) -> Tally:
     sds = _sds(counts, cells, totals)
     if "count" not in counts.table:
         remedy, used = "If it holds the counts, name it 'count'.", [*space.names, counts.by]
-        if not warn_of_tallies(counts.table, WHAT, remedy, used) and trait is None:
+        refuse_tallies(counts.table, WHAT, remedy, used)
+        if trait is None:
             _warn_of_whole_numbers(counts, remedy)
     if trait is None or not {trait.name, "lower", "upper"} & set(rows):
         if "count" not in counts.table and trait is not None:

@@ -146,7 +146,9 @@ class Entry:
             )
         )
         draws = [x._replace(names=tuple(map(names.free_name, x.names))) for x in draws]
-        return model_from(Core(core.cycle.changed(draws=tuple(draws)), core.parameters))
+        return model_from(
+            Core(core.cycle.changed(draws=tuple(draws), is_inherited=True), core.parameters)
+        )
 
     def _term(
         self,

@@ -99,13 +99,13 @@ def _typed(column: pd.Series) -> pd.Series:
 def read_padrino(
     folder: str | os.PathLike[str],
     *,
-    corrected: bool = False,
+    corrected: bool = True,
     births: Mapping[str, str | Collection[str]] | None = None,
 ) -> PadrinoDatabase:
     """Read the published IPMs of PADRINO (Levin et al. 2022), or your own in its format.
 
-    Each becomes an ordinary `IPM`, whose rates and parameters have the names in the tables. By
-    default its kernel is the one that Rpadrino builds, faults and all.
+    Each becomes an ordinary `IPM`, whose rates and parameters have the names in the tables. Its
+    limits, bins and rule of eviction are kept, with a warning where they move an answer.
 
     Parameters
     ----------
@@ -116,6 +116,7 @@ def read_padrino(
         Mend four conventions. The width of a bin no longer multiplies a flow into a discrete
         state; ``discrete_extrema`` sends the evicted to the end that they passed; a normal with an
         sd of 0 is a point mass; and in a model marked ``has_dd``, ``sum`` is over the population.
+        False gives the kernels that Rpadrino builds, for comparison with it.
     births : dict, optional
         By ``ipm_id``, the kernels that are reproduction; the rest are then survival. Otherwise P is
         survival and F and C are reproduction, and a model with other kernels is undivided.

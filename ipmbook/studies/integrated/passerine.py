@@ -220,7 +220,11 @@ def fit(model: str, scenario: str, field: Fieldwork, **options: Any) -> ipm.Post
     """
     has_trait = one_of(model, MODELS, "model") != "pop"
     rates = {
-        name: (f"{response} ~ {_terms(scenario, name, has_trait)}", _FAMILIES[name])
+        name: {
+            "formula": f"{response} ~ {_terms(scenario, name, has_trait)}",
+            "family": _FAMILIES[name],
+            "clamp": False,  # The true rates are straight lines, beyond the sample too.
+        }
         for name, response in [("survival", "survived"), ("fledged", "fledged")]
     }
     if model != "ind":
@@ -235,7 +239,8 @@ def fit(model: str, scenario: str, field: Fieldwork, **options: Any) -> ipm.Post
         )
     if not has_trait:
         return ipm.fit_joint(field.records["survival"], rates, **options)
-    return ipm.fit_joint(field.records, rates, {"inheritance": "z_chick ~ z"}, **options)
+    inheritance = {"formula": "z_chick ~ z", "clamp": False}
+    return ipm.fit_joint(field.records, rates, {"inheritance": inheritance}, **options)
 
 
 def _yearly(adults: Any, juveniles: Any, young: Any, old: Any) -> dict[str, np.ndarray]:

@@ -86,7 +86,8 @@ def _plant() -> ipm.IPM:
         ("mature", "immature"): flowering * recruits * c * (1 - born_mature),
         ("mature", "mature"): flowering * recruits * c * born_mature,
     }
-    return ipm.IPM(ipm.Trait("z", -1, 2), P, F)
+    # The thesis makes its limits part of the plant, so they are true bounds.
+    return ipm.IPM(ipm.Trait("z", -1, 2, bins=100), P, F, eviction="rescale")
 
 
 def life_cycle(p: Parameters, bins: int = 100, *, reach: float = 3.0) -> ipm.IPM:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError
+from ipmbook.errors import ModelError
 from tests import models
 
 R = ipm.Rate
@@ -120,7 +120,7 @@ def bank(density):
     [
         (lambda: bank("exp(z)"), "weights by stage"),
         (lambda: bank({"plants": 1}), "Did you mean 'plant'"),
-        (lambda: bank({"plant": "a * z"}), "only numbers and an individual's own"),
+        (lambda: bank({"plant": "a * z"}), "only numbers, an individual's own"),
         (lambda: bank({"plant": -1}), "not negative"),
         (lambda: bank({"plant": 0}), "zero in every state"),
         (lambda: bank(lambda z: z), "as text"),
@@ -138,6 +138,20 @@ def test_bad_input_names_the_cause(call, message):
         call()
 
 
-def test_weights_that_no_rate_feels_give_a_warning():
-    with pytest.warns(InputWarning, match="no rate uses N"):
-        models.sheep(density="exp(z)")
+def test_weights_that_are_rates_follow_their_parameters(tmp_path):
+    def herd(density):
+        crowded = R("crowded", "exp(-N / 500)", parameters={}) * models.lamb_size
+        births = 0.9 * models.survival * models.breeding * crowded
+        return ipm.IPM(models.z, models.survival * models.growth, births, density=density)
+
+    def total(model):
+        return ipm.equilibrium(model).numbers.sum()
+
+    changed = {"breeding.Intercept": -6.5}
+    by_hand = total(herd("0.5 * plogis(-6.5 + 2.6 * z)").replace(changed))
+    ipm.save(herd(0.5 * models.breeding), tmp_path / "herd.ipm")
+    for model in [herd("0.5 * breeding"), ipm.load(tmp_path / "herd.ipm")]:
+        assert total(model) != pytest.approx(by_hand, rel=0.02)
+        assert total(model.replace(changed)) == pytest.approx(by_hand)
+    with pytest.raises(ModelError, match="in density=, so it cannot change"):
+        ipm.project(model, 100, 1, environment=changed)

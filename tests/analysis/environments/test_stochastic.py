@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.errors import EvictionWarning, ModelError, SurvivalWarning
+from ipmbook.errors import ModelError
 from tests import models
 
 POOR, GOOD = ipm.MatrixModel([[0]], [[0.5]]), ipm.MatrixModel([[0]], [[2.0]])
@@ -186,7 +186,7 @@ def test_matrix_elasticities_sum_to_one():
 
 @pytest.mark.parametrize("source", ["function", "long table"])
 def test_memory_does_not_grow_with_years_times_kernel_size(source):
-    model = models.varying(bins=100)
+    model = models.varying(bins=100, eviction="rescale")
     environment = by_parameters
     if source == "long table":
         environment = by_parameters(np.random.default_rng(1), 4000)
@@ -225,13 +225,15 @@ def test_bad_input_names_the_cause(run, message):
         run()
 
 
-def test_trouble_in_one_year_or_in_all_gives_a_warning():
-    with pytest.warns(SurvivalWarning, match="Survival is 1.5"):
-        scalar(lambda x: 0.5 + x)
-    model = ipm.IPM(ipm.Trait("z", 0, 1), 0, ipm.Transition("g", "x", [0.9, 1], 0.1))
-    for environment in ({"x": [0, 0.1]}, ipm.Environment.normal({"x": (0, 0.05)})):
-        with pytest.warns(EvictionWarning, match="Raise the upper"):
-            ipm.stochastic_growth(model, environment, 100, 10, seed=1)
+def test_eviction_in_random_years_is_judged_by_its_effect():
+    young = ipm.Rate("f", "z", "poisson", [0, 1]) * ipm.Transition("g", "x", [0.9, 1], 0.1)
+    for environment in ({"x": [-0.05, 0.05]}, ipm.Environment.normal({"x": (0, 0.05)})):
+        with pytest.raises(ModelError, match="evicts individuals past the upper"):
+            ipm.stochastic_growth(ipm.IPM(ipm.Trait("z", 0, 1), 0, young), environment, 100, 10)
+        wider = ipm.stochastic_growth(ipm.IPM(ipm.Trait("z", 0, 2), 0, young), environment, seed=1)
+        assert wider.log_rate == pytest.approx(0.9 + 0.1**2 / 2, abs=0.003)
+        model = ipm.IPM(ipm.Trait("z", 0, 1), 0, ipm.Transition("g", "x", [0.9, 1], 0.1))
+        assert ipm.stochastic_growth(model, environment, 100, 10).rate == pytest.approx(1)
 
 
 @pytest.mark.parametrize("transitions", [STICKY, np.full((3, 3), 1 / 3)], ids=["markov", "iid"])

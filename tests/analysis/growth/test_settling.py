@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError, UndefinedWarning
+from ipmbook.errors import ModelError, UndefinedWarning
 from tests import models
 
 TESTS = ["irreducible", "primitive", "ergodic"]
@@ -83,7 +83,7 @@ def test_the_tests_need_no_growth_rate():
     assert ipm.transients(barren, metrics=TESTS).tolist() == [0, 0, 0]
 
 
-def test_bad_or_idle_arguments():
+def test_bad_arguments():
     model = models.rage_plant()
     assert len(ipm.transients(model)) == 7
     for accuracy in (0, 1, np.nan, "1%"):
@@ -91,7 +91,3 @@ def test_bad_or_idle_arguments():
             time(model, accuracy=accuracy)
     with pytest.raises(ModelError, match="Did you mean 'ergodic'"):
         ipm.transients(model, metrics="isErgodic")
-    with pytest.warns(InputWarning, match="accuracy has no effect"):
-        ipm.transients(model, accuracy=0.1)
-    with pytest.warns(InputWarning, match="start has no effect"):
-        ipm.transients(model, 0, metrics=TESTS)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError, UndefinedWarning
+from ipmbook.errors import ModelError, UndefinedWarning
 from tests import models
 
 PLANT = models.rage_plant()
@@ -120,12 +120,10 @@ def test_a_cohort_that_cycles_never_settles():
         assert np.isnan(measure(cohort([[0, 0.5], [0.5, 0]]), "quasi_stationary_time"))
 
 
-def test_bad_or_idle_arguments():
+def test_bad_arguments():
     assert ipm.life_table(PLANT).columns.tolist() == ["survivorship", "fertility"]
     for metrics, message in [("hazards", "Did you mean 'hazard'"), ([], "empty"), (3, "not 3")]:
         with pytest.raises(ModelError, match=message):
             ipm.life_table(PLANT, metrics=metrics)
     with pytest.raises(ModelError, match="survivorship must be a proportion"):
         measure(PLANT, "longevity", survivorship=5)
-    with pytest.warns(InputWarning, match="survivorship has no effect"):
-        ipm.life_history(PLANT, survivorship=0.05)

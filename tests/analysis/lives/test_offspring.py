@@ -49,7 +49,7 @@ def test_moments_are_those_of_simulated_lives(model):
 
 
 def test_the_mean_is_r0_and_states_mix_by_the_law_of_total_variance():
-    model = models.monocarp(100)
+    model = models.monocarp(100, eviction="rescale")
     r0 = ipm.life_history(model).net_reproductive_rate
     assert ipm.lifetime_reproduction(model)["mean"] == pytest.approx(r0)
     each = ipm.lifetime_reproduction(model, by_state=True)

@@ -7,7 +7,7 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning, ModelError, UndefinedWarning
+from ipmbook.errors import ModelError, UndefinedWarning
 from tests import models
 
 PLANT, MOVES = models.rage_plant(), ["growth", "shrinkage", "stasis"]
@@ -136,5 +136,7 @@ def test_bad_input_names_the_cause(call, message):
 
 
 def test_a_position_that_is_another_stages_label():
-    with pytest.warns(InputWarning, match="stage labelled 4"):
-        ipm.vital_rates(ipm.MatrixModel(PLANT.P, PLANT.F, range(1, 6)), dormant=3)
+    numbered = ipm.MatrixModel(PLANT.P, PLANT.F, range(1, 6))
+    assert ipm.vital_rates(numbered, dormant="3").equals(ipm.vital_rates(PLANT, dormant=2))
+    with pytest.raises(ModelError, match="which is labelled 4. Give its label as text: '3'"):
+        ipm.vital_rates(numbered, dormant=3)

@@ -15,12 +15,13 @@ def sensitivities(K):
     return np.outer(v, w) / (v @ w)
 
 
-def test_a_fixed_design_is_the_difference_times_the_sensitivity_halfway():
+def test_one_point_is_the_difference_times_the_sensitivity_halfway():
     A, B = TREATED.matrix().K, CONTROL.matrix().K
-    assert np.allclose(ipm.ltre(TREATED, CONTROL, "matrix"), (A - B) * sensitivities((A + B) / 2))
+    found = ipm.ltre(TREATED, CONTROL, "matrix", points=1)
+    assert np.allclose(found, (A - B) * sensitivities((A + B) / 2))
     halfway = CONTROL.replace((CONTROL.parameters + TREATED.parameters) / 2)
     expected = (TREATED.parameters - CONTROL.parameters) * ipm.sensitivity(halfway)
-    assert np.allclose(ipm.ltre(TREATED, CONTROL, "parameters"), expected)
+    assert np.allclose(ipm.ltre(TREATED, CONTROL, "parameters", points=1), expected)
 
 
 @pytest.mark.parametrize("to", ["matrix", "rates", "parameters"])

@@ -19,14 +19,15 @@ CASES = {
     "one rate twice": lambda: ipm.IPM(None, a * a + a * (1 - a), 2 * b * (1 + a)),
     "exclusive fates": lambda: ipm.IPM(None, a + b, 0.3 * count * count),
     "difference of chances": lambda: ipm.IPM(None, 1 - a - b, mean * (1 - a - b) + 0.5 * mean),
-    "rescale": lambda: ipm.IPM(EDGE, 0.8 * drift, ipm.Rate("f", lambda z: z / 3)),
+    "rescale": lambda: ipm.IPM(
+        EDGE, 0.8 * drift, ipm.Rate("f", lambda z: z / 3), eviction="rescale"
+    ),
     "boundary": lambda: ipm.IPM(EDGE, 0.8 * drift, ipm.Rate("f", lambda z: z), eviction="boundary"),
     "ignore": lambda: ipm.IPM(EDGE, 0.8 * drift, 0.6 * drift, eviction="ignore"),
 }
 
 
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")
 def test_simulation_agrees_with_the_kernel(case):
     model = CASES[case]()
     census = ipm.simulate(model, individuals=40_000, years=3, seed=1)

@@ -129,3 +129,13 @@ def fit_of_format_4(**options):
     }
     transitions = {"g": growth, "wait": ("wait ~ z", None, "exponential")}
     return ipm.fit_joint(table, {"b": survival}, transitions, seed=1, **options)
+
+
+def fit_of_format_6():
+    """The fit behind posterior_6.nc, and the life cycle that it was saved with."""
+    rng = np.random.default_rng(6)
+    table = pd.DataFrame({"z": (z := rng.normal(size=200)), "seeds": rng.lognormal(z / 3, 0.5)})
+    rates = {"f": {"formula": "log(seeds) ~ z", "family": "normal", "clamp": False}}
+    posterior = ipm.fit_joint(table, rates, method="laplace", draws=30, seed=1)
+    births = posterior.rates["f"] * ipm.Transition("c", "1", [0], 1)
+    return posterior, ipm.IPM(ipm.Trait("z", -6, 6), 0, births)

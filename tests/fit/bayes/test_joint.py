@@ -109,8 +109,8 @@ def test_map_runs_the_analysis_at_each_draw_and_compiles_once(posterior, caplog)
     assert "Compiling" not in caplog.text
 
 
-def test_map_gathers_warnings(posterior):
-    with pytest.warns(MeshWarning, match="In 4 of 4 draws") as caught:
+def test_map_checks_the_model_once(posterior):
+    with pytest.warns(MeshWarning, match="^The 12 bins") as caught:
         posterior.map(ipm.growth_rate, life_cycle(posterior, bins=12), draws=4)
     assert len(caught) == 1
 

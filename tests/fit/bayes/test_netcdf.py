@@ -67,6 +67,15 @@ def test_format_5_forecasts_with_its_own_life_cycle():
     assert list(loaded.check().index) == ["totals", "recaptures"]
 
 
+def test_format_6_undoes_its_response_and_leaves_eviction_open():
+    loaded = ipm.Posterior.load(FOLDER / "posterior_6.nc")
+    expected = json.loads((FOLDER / "posterior_6.json").read_text(encoding="utf-8"))
+    assert loaded.map(ipm.growth_rate).growth_rate.tolist() == pytest.approx(expected["growth"])
+    assert np.mean(expected["growth"]) == pytest.approx(np.exp(1 / 18 + 0.125), rel=0.1)
+    with pytest.raises(ModelError, match="evicts"):
+        loaded.map(ipm.growth_rate, loaded.model.remesh(ipm.Trait("z", -6, 1)))
+
+
 def test_a_life_cycle_is_saved_with_what_was_replaced_in_it(tmp_path):
     old, path = ipm.Posterior.load(FOLDER / "posterior_1_counts.nc"), tmp_path / "fit.nc"
     with pytest.raises(ModelError, match="holds no life cycle"):

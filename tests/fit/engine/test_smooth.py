@@ -122,7 +122,7 @@ def test_a_year_with_nothing_to_borrow_from_is_named(sheep):
 
 def test_a_smooth_goes_straight_into_a_kernel(sheep):
     sheep = sheep[sheep.year.between(1998, 2002)]
-    fit = ipm.fit_rate('repr ~ hgam(z, year, "GI") + (1 | id)', sheep, "bernoulli")
+    fit = ipm.fit_rate('repr ~ hgam(z, year, "GI") + (1 | id)', sheep, "bernoulli", clamp=False)
     z = ipm.Trait("z", 5, 35, 30)
     P = ipm.IPM(z, fit, 0).at(year=2000).matrix().P
     assert_allclose(np.diag(P), fit.predict({"z": z.midpoints, "year": 2000}))

@@ -16,7 +16,6 @@ from ipmbook.errors import (
     ConvergenceError,
     DataError,
     FitWarning,
-    InputWarning,
     ModelError,
     SeparationError,
     UndefinedWarning,
@@ -244,11 +243,9 @@ def test_chances_that_run_to_their_limits_are_reported():
         ipm.fit_rate("seeds ~ a * (z * (z > 9))^b", DATA, "poisson", parameters=POWER)
 
 
-def test_a_shape_at_its_limit_and_an_idle_option_are_warned_of():
+def test_a_shape_at_its_limit_is_warned_of():
     with pytest.warns(FitWarning, match="df ran to its limit"):
         growth(family="student_t")
-    with pytest.warns(InputWarning, match="unseen has no effect"):
-        growth(unseen="typical")
 
 
 def test_a_density_is_the_transition_that_could_be_written():

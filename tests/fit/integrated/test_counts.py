@@ -238,11 +238,12 @@ def test_bad_requests_name_their_cause(records, options, message):
 
 
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.MeshWarning")
-@pytest.mark.filterwarnings("ignore::ipmbook.errors.EvictionWarning")  # The values are random.
 @pytest.mark.parametrize("sd", ["s(z, k=4)", "fitted():N + s(fitted(), k=4)"])
 def test_a_family_a_clamp_and_a_spread_reach_the_kernel_in_the_likelihood(records, sd):
     def model(rates):
-        return ipm.IPM(Z, models.survival * rates["growth"], 0.3 * models.lamb_size)
+        return ipm.IPM(
+            Z, models.survival * rates["growth"], 0.3 * models.lamb_size, eviction="rescale"
+        )
 
     growth = {"formula": "z_next ~ z + N", "family": "gamma", "sd": sd, "clamp": {"N": (90, 110)}}
     spec = specify(

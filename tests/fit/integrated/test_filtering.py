@@ -28,7 +28,7 @@ def life_cycle(rates, crowding=0.0):
     terms, coef = ("z + N", [0.3 + 60 * crowding, 0.8, -crowding])
     s = ipm.Rate("s", terms if crowding else "z", "bernoulli", coef[: 3 if crowding else 2])
     grow, born = ipm.Transition("g", "z", [0, 0.8], 0.6), ipm.Transition("b", "z", [0, 0.4], 0.8)
-    return ipm.IPM(Z, s * grow, s * rates["f"] * born)
+    return ipm.IPM(Z, s * grow, s * rates["f"] * born, eviction="rescale")
 
 
 def exact_year(n, fecundity, crowding, rng):

@@ -178,7 +178,7 @@ def test_histories_and_m_arrays_take_a_year_without_a_search():
 def test_dead_recoveries_and_frequencies_are_not_passed_over():
     with pytest.raises(DataError, match="A dead recovery"):
         ipm.Recaptures.from_histories({2001: [1, 1], 2002: [2, 1]})
-    with pytest.warns(InputWarning, match="'freq' has no effect"):
+    with pytest.raises(DataError, match="'freq' would have no effect"):
         ipm.Recaptures.from_histories({2001: [1, 1], 2002: [0, 1], "freq": [30, 9]})
     with pytest.warns(InputWarning, match="mark 1 animals as dead"):
         ipm.Recaptures.from_captures({"id": [1, 1], "year": [1, 2], "fate": ["alive", "dead"]})
