@@ -1,7 +1,7 @@
 """How often a default growth rate is wrong, and how often a right one is refused or warned of.
 
 Generated models are compared with a kernel built by hand. PADRINO's are compared with themselves
-on bins three times as fine, between limits that are twice as far apart where their rates allow it.
+between limits twice as far apart, on bins three times as fine if they had 500 or fewer.
 """
 
 import sys
@@ -21,18 +21,25 @@ MODELS, TOLERANCE = 400, 0.005
 OF_MESH = ipm.errors.MeshWarning, ipm.errors.EvictionWarning
 
 
+def unchecked_rate(model, lower, upper, bins):
+    try:
+        with ipm.model.risks.unchecked():
+            return ipm.growth_rate(model.remesh(ipm.Trait(model.trait.name, lower, upper, bins)))
+    except (ipm.errors.ModelError, ipm.errors.ConvergenceError):
+        return np.nan
+
+
 def finer_and_wider(model):
+    """Each limit moves out by half the range, or by less where a rate would have no value."""
     trait = model.trait
-    span, parts = trait.upper - trait.lower, 3 if trait.bins <= 500 else 1
-    for below, above in [(0.5, 0.5), (0, 0.5), (0.5, 0), (0, 0)]:
-        limits = trait.lower - below * span, trait.upper + above * span
-        bins = round(parts * trait.bins * (1 + below + above))
-        try:
-            with ipm.model.risks.unchecked():
-                return ipm.growth_rate(model.remesh(ipm.Trait(trait.name, *limits, bins)))
-        except (ipm.errors.ModelError, ipm.errors.ConvergenceError):
-            continue
-    return np.nan
+    limits, bins = np.array([trait.lower, trait.upper]), trait.bins
+    for outward in np.array([[-1, 0], [0, 1]]):
+        for extra in trait.bins // 2 ** np.arange(1, 8):
+            wider = limits + outward * extra * trait.width
+            if np.isfinite(unchecked_rate(model, *wider, bins + extra)):
+                limits, bins = wider, bins + extra
+                break
+    return unchecked_rate(model, *limits, 3 * bins if trait.bins <= 500 else bins)
 
 
 def published(database, row):
@@ -65,7 +72,7 @@ def main():
     table = pd.DataFrame(run(joblib.delayed(published)(database, row) for row in database))
     table = table.dropna().astype({"is_flagged": bool, "has_note": bool})
     is_right = table.error <= TOLERANCE
-    print(f"PADRINO: {len(table)} of {len(database)} rows have a growth rate.")
+    print(f"PADRINO: {len(table)} of {len(database)} rows have a growth rate to compare.")
     print(f"  {table.has_note.sum()} have a note, {table.is_flagged.sum()} of mesh or limits.")
     print(
         f"  Of the {is_right.sum()} that are right, {table.is_flagged[is_right].sum()} have that."

@@ -17,6 +17,7 @@ class Figure(NamedTuple):
 
     value: float
     tolerance: float
+    is_growth_rate: bool = False
 
 
 Figures = dict[str, Figure]  # by what a message calls each
@@ -32,7 +33,7 @@ class Change(NamedTuple):
 
 
 def growth_figure(rate: float, name: str = "the growth rate") -> Figures:
-    return {name: Figure(rate, OF_GROWTH_RATE * rate)}
+    return {name: Figure(rate, OF_GROWTH_RATE * rate, is_growth_rate=True)}
 
 
 def figure(value: float, least: float = 0.0) -> Figure:

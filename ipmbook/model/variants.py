@@ -78,12 +78,16 @@ def widened(cycle: LifeCycle, trait: Trait, side: str, share: float) -> Trait:
     return Trait(trait.name, lower, upper, trait.bins + extra)
 
 
-def held_beyond_data(cycle: LifeCycle, risks: Collection[Risk]) -> LifeCycle:
-    """With the rates of these risks clamped at the ends of their data."""
+def held_beyond_data(cycle: LifeCycle, risks: Collection[Risk], margin: float) -> LifeCycle:
+    """With the rates of these risks clamped, a `margin` of their data's range beyond its ends."""
     parts = dict(cycle.parts)
     for name, part in cycle.parts.items():
-        variables = [x.variable for x in risks if x.rate == part.prefix]
-        if limits := {x: part.ranges[x] for x in variables if x in part.ranges}:
+        limits = {}
+        for variable in (x.variable for x in risks if x.rate == part.prefix):
+            if variable in part.ranges:
+                low, high = part.ranges[variable]
+                limits[variable] = low - margin * (high - low), high + margin * (high - low)
+        if limits:
             parts[name] = part.held_within(limits)
     return cycle.changed(parts=parts)
 

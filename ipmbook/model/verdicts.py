@@ -34,10 +34,14 @@ Answer = Callable[[list[Core]], Figures]  # the analysis, run on other versions 
 
 _MOST_BINS, _MOST_FLOATS = 4000, 80_000_000  # of the variants, taken together
 _WIDENINGS = (0.25, 0.5, 1.0)  # each is a share of the range that the one before has reached
-_PROBLEM = 0.9  # of the tolerance, since a variant is not exact either
+_SETTLED = 0.05  # of the tolerance: the last step of widening moves the answer by less
+_PROBLEM = 1 - _SETTLED  # of the tolerance, since a variant is not exact either
 _UNRESOLVED = 0.01  # the share whose transition may stay narrower than the finest bins
 # A straight line cannot turn beyond its data, which makes holding it there the poorer guess.
 _LEEWAY_OF_LINES = 4
+# Answers other than a growth rate lean on the few who are just beyond the largest that was seen.
+# For those a line is trusted over this share of the range of its data.
+_MARGIN_OF_LINES = 0.25
 _SMALL_CHANGE = 0.05  # in a parameter, as a share of it
 
 
@@ -135,8 +139,8 @@ class _Comparison:
         self._most_floats = _MOST_FLOATS / len(cores)
 
     def problems(self) -> list[Problem]:
-        each = [self._of_mesh(), self._of_limits(), self._of_data(), self._of_impossible_rates()]
-        return [problem for own in each for problem in own]
+        kinds = [self._of_mesh, self._of_limits, self._of_data, self._of_survival, self._of_totals]
+        return [problem for of_kind in kinds for problem in of_kind()]
 
     def _problem(self, size: float, message: str, kind: type[Warning], is_chosen: bool) -> Problem:
         return Problem(size, message, kind if is_chosen or self._cycle.is_inherited else None)
@@ -219,20 +223,19 @@ class _Comparison:
                 break
             steps.append(largest_change(widest.figures, trial.figures).size)
             widest = trial
-            if len(steps) > 1 and steps[-1] < 0.05:
+            if len(steps) > 1 and steps[-1] < _SETTLED:
                 break
         wider = [x for x in widest.cycle.space.traits if x not in self._cycle.space.traits]
         change, other = self._change(widest), "with wider limits"
         remedy = (
             f"Use {_call(wider, not all(is_automatic(x) for x in self._cycle.space.traits))}. Or if"
         )
-        if change.size <= _PROBLEM and _of_kind(widest.risks, "lower", "upper"):
+        is_rule_open = self._cycle.eviction in ("rescale", "ignore")  # as when nobody gave one
+        if change.size <= _PROBLEM and is_rule_open and self._is_stuck(widest):
             # Some limit cannot be moved far enough, so see whether the rule of eviction matters.
-            rule = "rescale" if self._cycle.eviction == "boundary" else "boundary"
-            stuck = self._is_stuck(widest)
-            trial = self._try(lambda cycle: cycle.changed(eviction=rule)) if stuck else None
-            if trial and self._change(trial).size > change.size:
-                change, other, remedy = self._change(trial), f"with eviction={rule!r}", "If"
+            at_boundary = self._with_rule("boundary")
+            if change.size < at_boundary.size < math.inf:
+                change, other, remedy = at_boundary, "with eviction='boundary'", "If"
         cause = causes[0]
         message = (
             f"{cause.rate!r} evicts individuals past the {cause.kind} limit of {cause.variable!r}: "
@@ -240,6 +243,10 @@ class _Comparison:
             "the evicted: IPM(..., eviction='rescale'), 'boundary' or 'ignore'."
         )
         yield self._problem(change.size, message, EvictionWarning, False)
+
+    def _with_rule(self, eviction: str) -> Change:
+        trial = self._try(lambda cycle: cycle.changed(eviction=eviction))
+        return self._change(trial) if trial else Change(math.inf)
 
     def _is_stuck(self, widest: _Trial) -> bool:
         """Whether individuals are still evicted past a limit that has hardly moved."""
@@ -252,10 +259,18 @@ class _Comparison:
         return False
 
     def _held(self, risks: list[Risk]) -> Change:
-        trial = self._try(lambda cycle: held_beyond_data(cycle, risks))
-        change = self._change(trial) if trial else Change(0.0)
-        is_straight = all(map(self._is_straight, risks))
-        return change._replace(size=change.size / (_LEEWAY_OF_LINES if is_straight else 1))
+        """The effect of `clamp=True`, with a size that allows for straight lines."""
+        change = self._held_from(risks, 0.0)
+        if not all(map(self._is_straight, risks)):
+            return change
+        size = change.size
+        if size > _PROBLEM and not self._figures[change.name].is_growth_rate:
+            size = min(size, self._held_from(risks, _MARGIN_OF_LINES).size)
+        return change._replace(size=size / _LEEWAY_OF_LINES)
+
+    def _held_from(self, risks: list[Risk], margin: float) -> Change:
+        trial = self._try(lambda cycle: held_beyond_data(cycle, risks, margin))
+        return self._change(trial) if trial else Change(0.0)
 
     def _is_straight(self, risk: Risk) -> bool:
         parts = (x for core in self._cores for x in core.cycle.parts.values())
@@ -285,8 +300,7 @@ class _Comparison:
         )
         return self._problem(change.size, message, FitWarning, False)
 
-    def _of_impossible_rates(self) -> Iterator[Problem]:
-        """No variant is needed to tell that these are faults."""
+    def _of_survival(self) -> Iterator[Problem]:
         for risk in _of_kind(self._risks, "survival"):
             message = (
                 f"Survival is above 1 in states that the population reaches, by "
@@ -294,8 +308,15 @@ class _Comparison:
                 "too, from P into F; or keep survival below 1, as family='bernoulli' does."
             )
             yield self._problem(math.inf, message, SurvivalWarning, False)
+
+    def _of_totals(self) -> Iterator[Problem]:
+        evicting = {risk.rate for risk in _of_kind(self._risks, "lower", "upper")}
         for risk in _of_kind(self._risks, "total"):
-            fate = "taken as it is" if self._cycle.eviction in ("ignore", "truncate") else "scaled"
+            is_scaled = self._cycle.eviction not in ("ignore", "truncate")
+            size = self._with_rule("ignore" if is_scaled else "rescale").size
+            if size > _PROBLEM or risk.rate in evicting:
+                size = math.inf  # What seems to be evicted may be no part of the density.
+            fate = "scaled" if is_scaled else "taken as it is"
             message = (
                 f"The density of {risk.rate!r} does not integrate to 1. Where it should be 0, "
                 f"multiply it by a condition such as ({risk.variable}_next >= 0); and write any "
@@ -304,4 +325,4 @@ class _Comparison:
             )
             if self._cycle.is_eviction_chosen or self._cycle.is_inherited:
                 message = f"The density of {risk.rate!r} does not integrate to 1, and is {fate}."
-            yield self._problem(math.inf, message, MeshWarning, self._cycle.is_eviction_chosen)
+            yield self._problem(size, message, MeshWarning, self._cycle.is_eviction_chosen)

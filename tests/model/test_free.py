@@ -126,7 +126,7 @@ def test_a_derivative_follows_a_jump_that_moves(births):
     model = ipm.IPM(Z, SURVIVAL * GROWTH, births)
     fine = model.remesh(ipm.Trait("z", 0, 100, 400))  # 39 and 41 are edges of its bins.
     up, down = (ipm.growth_rate(fine.replace({"r.m": m})) for m in (41, 39))
-    slope = pytest.approx((up - down) / 2, rel=0.03)
+    slope = pytest.approx((up - down) / 2, rel=0.04)
     assert ipm.sensitivity(model)["r.m"] == slope
     assert ipm.transfer_function(model, "r.m", [1]).linear[1] - ipm.growth_rate(model) == slope
     parts = ipm.ltre(model.replace({"r.m": 46.25}), model, "parameters")

@@ -175,6 +175,34 @@ def test_an_answer_does_not_rest_on_a_polynomial_beyond_its_data(tmp_path):
     assert ipm.growth_rate(trusted) > 1000
 
 
+def of_lines(largest, **options):
+    """Fitted to plants of at most this size."""
+    rng = np.random.default_rng(2)
+    z = rng.uniform(0, largest, 2000)
+    table = {"z": z, "z_next": rng.normal(1 + 0.7 * z, 0.7), "n": rng.poisson(np.exp(0.7 * z - 3))}
+    growth = ipm.fit_transition("z_next ~ z", table, name="growth", **options)
+    seeds = ipm.fit_rate("n ~ z", table, "poisson", name="seeds", **options)
+    return ipm.IPM(ipm.Trait("z", -4, 10), 0.7 * growth, seeds * T("C", "1", [1], sd=0.5))
+
+
+def test_a_straight_line_is_trusted_a_little_way_beyond_its_data():
+    trusted, held = (ipm.elasticity(of_lines(5.5, clamp=x)) for x in (False, True))
+    assert held["growth.sd"] < 0.9 * trusted["growth.sd"]
+    pd.testing.assert_series_equal(ipm.elasticity(of_lines(5.5)), trusted)
+    for analysis in [ipm.growth_rate, ipm.life_history, ipm.elasticity]:
+        with pytest.raises(ModelError, match="is extrapolated"):
+            analysis(of_lines(2.5))
+
+
+def test_chaos_is_not_taken_for_an_effect_of_the_limits():
+    seeds = R("seeds", "z + N", "poisson", [3, 0.05, -0.01])
+    model = ipm.IPM(ipm.Trait("z", -3.2, 3.2), 0, seeds * T("C", "1", [0], sd=1))
+    for start in range(10, 100, 10):
+        totals = ipm.project(model, start, 60).sum(axis=1)
+        assert totals.mean() == pytest.approx(300, rel=0.05)  # Ricker's mean is its equilibrium.
+        assert totals.std() > 150
+
+
 def test_a_mesh_is_not_faulted_for_sizes_that_nobody_reaches():
     rng = np.random.default_rng(5)
     x = rng.uniform(1, 20, 1000)

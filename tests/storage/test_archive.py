@@ -151,8 +151,9 @@ def test_a_file_keeps_what_was_left_to_a_default_and_what_is_unsettled():
     with pytest.raises(ipm.errors.ModelError, match="a row of weight 1"):
         ipm.IPM(models.z, saved["surveyed"], 0)
     older = ipm.load(STORED / "objects_4.ipm")["fitted"]
-    with pytest.warns(ipm.errors.EvictionWarning):
+    with pytest.warns(ipm.errors.IpmbookWarning) as said:
         ipm.growth_rate(older.remesh(ipm.Trait("z", 1.6, 2.8)))
+    assert ipm.errors.EvictionWarning in [x.category for x in said]
 
 
 def test_other_files_are_named_for_what_they_are(file):

@@ -22,7 +22,7 @@ from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import Kernels
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.tolerances import Figures
+from ipmbook.model.tolerances import OF_OTHERS, Figures
 
 _MOST_ROUNDS = 40
 
@@ -125,10 +125,19 @@ def project(
     return _projected(model, initial, years, variables)
 
 
+def _of_average_year(table: pd.DataFrame) -> Figures:
+    """In chaos the least change gives another path, so swings widen the tolerance."""
+    totals = table.sum(axis=1).to_numpy()
+    swings = np.abs(np.diff(totals, 2)).sum() / (totals.sum() or 1)
+    leeway = 1 + swings / np.sqrt(len(totals)) / OF_OTHERS
+    figures = of_numbers(table.mean(), " in an average year")
+    return {name: x._replace(tolerance=leeway * x.tolerance) for name, x in figures.items()}
+
+
 def _of_projection(table: pd.DataFrame, given: dict[str, Any]) -> Figures:
     totals, model = table.sum(axis=1), given["model"]
-    if with_density(model, {}, 1):  # In a cycle or in chaos, any change shifts single years.
-        return of_numbers(table.mean(), " in an average year")
+    if with_density(model, {}, 1):
+        return _of_average_year(table)
     figures = of_each(totals, name="the total in year {}")
     return figures | of_numbers(table.iloc[-1], " in the last year")
 

@@ -9,7 +9,7 @@ For any change :math:`\partial K` in the kernel,
 The derivative of the kernel comes from automatic differentiation, so it is exact and includes the
 effect of the eviction rule. Without JAX, those in random years, and of a few unusual kernels, are
 finite differences that are good to five digits or more. A derivative by a threshold in a trait is
-found by `thresholds`, to about 2%.
+found by `thresholds`, to within a few per cent.
 """
 
 from collections.abc import Iterator
