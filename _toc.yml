@@ -51,6 +51,7 @@ parts:
   - caption: How to
     chapters:
       - file: book/how-to/coming-from-r
+      - file: book/how-to/defaults
       - file: book/how-to/reading-a-census
       - file: book/how-to/formulas
       - file: book/how-to/regressions

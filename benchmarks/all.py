@@ -13,6 +13,7 @@ NEEDS = {
     "start_up": [],
     "draws": [],
     "scaling": [],
+    "discretisation": [],
     "matrix_chance": [],
     "age_by_size": [],
     "stochastic": [],

@@ -15,7 +15,7 @@ import ipmbook as ipm
 def main() -> None:
     warnings.simplefilter("ignore", ipm.errors.IpmbookWarning)
     start = time.process_time()
-    database = ipm.read_padrino(ipm.datasets.file("padrino", "real"))
+    database = ipm.read_padrino(ipm.datasets.file("padrino"), corrected=False)
     table = database.metadata.join(database.map(ipm.growth_rate))
     report(
         f"reading, building and solving {len(table)} sets",

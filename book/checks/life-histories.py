@@ -29,7 +29,7 @@ says(
     without.loadings.PC1.generation_time > 0.25,
     without.loadings.PC1.recruitment < -0.25,
 )
-logs = np.log(rates.to_numpy())
+logs, usual = np.log(rates.to_numpy()), ~rates.index.isin(six)
 if source == "real":
     says(
         "six of the {} species would multiply more than fivefold every year, and one by {}.",
@@ -37,6 +37,13 @@ if source == "real":
         rates.max(),
         (rates > 5).sum() == 6,
     )
+    refused = described.note.drop(lives.index)
+    says(
+        "two never reproduce, and two have a survival well above 1",
+        refused.str.contains("no newborns").sum() == 2,
+        refused.str.contains("lives would be too long").sum() == 2,
+    )
+    says("so {} species are ordinated", len(lives), on=audit)
     says("two components hold {}% of the variance", 100 * axes.explained.iloc[:2].sum())
     says("Two components hold {}%", 100 * axes.explained.iloc[:2].sum(), on=audit)
     says("keeps {} species, whose", len(rates), on=audit)

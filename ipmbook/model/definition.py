@@ -105,6 +105,12 @@ class Definition:
         spread = self.spread and held[1]
         return dataclasses.replace(self, predictor=held[0], spread=spread, clamp=limits)
 
+    def for_any_level(self) -> "Definition":
+        """With a level that has no estimate taken as a typical one."""
+        if not isinstance(mean := self.predictor, LinearPredictor):
+            return dataclasses.replace(self)
+        return dataclasses.replace(self, predictor=dataclasses.replace(mean, allow_unseen=True))
+
     def redrawn(self, parameters: dict[str, float], predictors: Sequence[Predictor]) -> Self:
         """With other numbers in the same form."""
         spread = predictors[1] if self.spread else None

@@ -64,9 +64,7 @@ class Form:
 
     def blank(self) -> Definition:
         """The template, which takes levels that are new."""
-        if not isinstance(mean := self.template.predictor, LinearPredictor):
-            return replace(self.template)
-        return replace(self.template, predictor=replace(mean, allow_unseen=True))
+        return self.template.for_any_level()
 
     def with_groupings(self, groupings: Mapping[str, Grouping]) -> "Form":
         """With these in place of those of the effects that they are labelled by."""

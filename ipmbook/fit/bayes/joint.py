@@ -54,8 +54,9 @@ def fit_joint(
     transitions : dict
         ``name: formula``, ``(formula, sd)`` or ``(formula, sd, family)``, as for `fit_transition`.
         Any rate or transition may also be a dict of the arguments ``formula``, ``family``, ``sd``,
-        ``link``, ``weights`` (a column's name), ``clamp`` and ``parameters`` (the starting values
-        of a free expression, whose parameters are then named as in ``"growth.k"``).
+        ``link``, ``weights`` (a column's name), ``clamp``, ``outcome``, ``averaged`` and
+        ``parameters`` (the starting values of a free expression, whose parameters are then named as
+        in ``"growth.k"``).
     correlate : tuple of labels, or list of tuples
         Random effects of one grouping that are correlated across rates:
         ``("growth.year", "breeding.year")``. A term's slopes come with its intercept.

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.analysis.checked import check_years, in_year
 from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes.forms import Form, require_fitted, with_blanks
 from ipmbook.fit.bayes.observations import Regression
@@ -33,6 +32,7 @@ from ipmbook.model.broods import require_marked_chances
 from ipmbook.model.interface import core_of, definition_of, model_from, rate_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.kernels import require_divided
+from ipmbook.model.paths import judge_path
 from ipmbook.model.rates import Part
 
 
@@ -57,7 +57,7 @@ class Attached(NamedTuple):
         return missing_years(core.cycle, forms, core.environment(self.steps))
 
     def warn(self, rates: Mapping[str, Part], values: Mapping[str, np.ndarray]) -> None:
-        """Check the last kernel of the last population, and whether chance could be left out."""
+        """Check the path of the last population, and whether chance could be left out."""
         parts = {name: definition_of(rate) for name, rate in rates.items()}
         means = {name: each.mean((0, 1), float) for name, each in values.items()}
         population, own = means["population"], self.likelihood
@@ -66,11 +66,10 @@ class Attached(NamedTuple):
                 "At some draws the true numbers have no distribution. Check that no rate can be "
                 "negative or vast in the years of the counts, or give firmer priors."
             )
-        n, core = population[-2, -1], core_of(self.model).with_parts(parts)
-        last = {name: values[-1:] for name, values in self.steps.items()}
-        crowd = {} if "N" in core.fixed else {"N": core.cycle.crowd(n[None])}
+        core, start = core_of(self.model).with_parts(parts), self.notes["starts"][-1]
+        steps = {k: x.reshape(len(population) - 1, -1)[start:, -1] for k, x in self.steps.items()}
         try:
-            check_years([in_year(model_from(core), last | crowd)])
+            judge_path(core, population[start, -1], len(population) - 1 - start, steps)
         except ModelError as error:  # The chains are kept, and any analysis of them will raise it.
             _warn(f"The fit to the counts is in doubt. {error}", FitWarning)
         if self.notes["demographic"]:

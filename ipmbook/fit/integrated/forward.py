@@ -22,6 +22,7 @@ from ipmbook.model.cycle import Key, Spread, Values
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
+from ipmbook.model.paths import judge_path
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
@@ -124,6 +125,7 @@ def forecast(
     population: Any,
     rng: np.random.Generator,
 ) -> Forecast:
+    at_means = core_of(model)
     model, table = with_blanks(model, forms), _course(environment, counts, population)
     variables = model_variables(model, table[["year"]], table, WHAT)
     core, size = core_of(model), len(index)
@@ -181,4 +183,7 @@ def forecast(
         if counts.get("demographic"):
             fates = summaries.fates(rates, spreads)
             n[:, t + 1] = _with_chance(summaries, n[:, t], fates, n[:, t + 1], rng)
+    last = known.shape[1] - 1
+    ahead = {name: each[last:] for name, each in variables.items()}
+    judge_path(at_means, known[:, last].mean(0), len(table) - last, ahead)
     return Forecast(space, index, years, n, totals)

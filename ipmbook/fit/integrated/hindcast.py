@@ -21,6 +21,7 @@ from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.fit.integrated.tally import Tally, tally
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
+from ipmbook.model.risks import unchecked
 from ipmbook.model.tables import as_table, years_in_full
 
 _STRUCTURES = 50  # draws that give the structure of a model that is not fitted to the counts
@@ -113,9 +114,10 @@ class Hindcast(NamedTuple):
         if latest > first:
             course = self._course(counts._populations[i], first, latest)
             draws = min(_STRUCTURES, len(posterior.draws))
-            path = posterior.forecast(
-                model, course, initial=matched(n, first), draws=draws, seed=rng
-            )
+            with unchecked():
+                path = posterior.forecast(
+                    model, course, initial=matched(n, first), draws=draws, seed=rng
+                )
             n = path._numbers[:, -1].mean(0)
         return latest, matched(n, latest)
 
@@ -135,9 +137,10 @@ class Hindcast(NamedTuple):
             if not self.fit_counts:
                 first, n = self._from_count(fit, seen, i, origin, rng)
             course, which = self._course(population, first, years[ahead[-1]]), population
-            future = posterior._forecast(
-                model, course, notes, n, which if n is None else None, None, rng
-            )
+            with unchecked():  # A score is that of the model as it is written, mesh and all.
+                future = posterior._forecast(
+                    model, course, notes, n, which if n is None else None, None, rng
+                )
             numbers = future._numbers[:, -len(ahead) :] @ seen.groups.T
             drawn[i] = self._counted(
                 numbers, seen.sds[ahead, i], posterior.draws.loc[future.draws.index], rng

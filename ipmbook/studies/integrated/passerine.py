@@ -85,6 +85,7 @@ def life_cycle(rates: Mapping[str, Any], trait: ipm.Trait = TRAIT) -> ipm.IPM:
         trait if "inheritance" in rates else None,
         P={("juvenile", "adult"): young, ("adult", "adult"): old},
         F={("juvenile", "juvenile"): young * births, ("adult", "juvenile"): old * births},
+        eviction="rescale",  # Late in scenario III, the kernel depends on where the mesh ends.
     )
 
 

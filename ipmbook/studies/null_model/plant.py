@@ -86,7 +86,7 @@ def _plant() -> ipm.IPM:
         ("mature", "immature"): flowering * recruits * c * (1 - born_mature),
         ("mature", "mature"): flowering * recruits * c * born_mature,
     }
-    # The thesis makes its limits part of the plant, so they are true bounds.
+    # The limits of size are part of this made-up plant, so they are true bounds.
     return ipm.IPM(ipm.Trait("z", -1, 2, bins=100), P, F, eviction="rescale")
 
 

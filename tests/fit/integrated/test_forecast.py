@@ -127,3 +127,24 @@ def test_known_years_keep_their_effects_and_new_years_get_new_ones():
     )
     new = effects[[12, 13]].div(posterior.draws["f.year.sd"], axis=0)
     np.testing.assert_allclose(new.cov(), np.eye(2), atol=0.1)
+
+
+def test_a_forecast_does_not_rest_on_its_limits():
+    records = {"survived": [0, 1, 1, 1] * 50}
+    rates = {"s": ("survived ~ 1", "bernoulli")}
+    posterior = ipm.fit_joint(records, rates, method="laplace", seed=1)
+    grows = ipm.Transition("G", "z", [0.5, 1], sd=0.2)
+    seeds = ipm.Rate("f", "0.1 * z", parameters={})
+    born, first = ipm.Transition("C", "1", [1], sd=0.2), pd.DataFrame({"z": [1.0] * 100})
+
+    def total(upper):
+        model = ipm.IPM(ipm.Trait("z", 0, upper), posterior.rates["s"] * grows, seeds * born)
+        found = posterior.forecast(model, range(10), initial=first, seed=1).summary()
+        return found.loc[("N", 10), "median"]
+
+    with pytest.raises(ModelError, match="'G' evicts.*mean growth rate over these years"):
+        total(2)
+    sizes, n = 1 + 0.5 * np.arange(11), np.r_[100, np.zeros(10)]
+    for _ in range(10):
+        n = np.r_[0.1 * sizes @ n, 0.75 * n[:-1]]
+    assert total(10) == pytest.approx(n.sum(), rel=0.08)
