@@ -36,6 +36,7 @@ _MOST_BINS, _MOST_FLOATS = 4000, 80_000_000  # of the variants, taken together
 _WIDENINGS = (0.25, 0.5, 1.0)  # each is a share of the range that the one before has reached
 _SETTLED = 0.05  # of the tolerance: the last step of widening moves the answer by less
 _PROBLEM = 1 - _SETTLED  # of the tolerance, since a variant is not exact either
+_STUCK = 0.2  # A limit that moves by less than this share of the range has not been tried.
 _UNRESOLVED = 0.01  # the share whose transition may stay narrower than the finest bins
 # A straight line cannot turn beyond its data, which makes holding it there the poorer guess.
 _LEEWAY_OF_LINES = 4
@@ -230,12 +231,16 @@ class _Comparison:
         remedy = (
             f"Use {_call(wider, not all(is_automatic(x) for x in self._cycle.space.traits))}. Or if"
         )
+        causes.sort(key=lambda cause: not self._moved(cause, widest))
         is_rule_open = self._cycle.eviction in ("rescale", "ignore")  # as when nobody gave one
-        if change.size <= _PROBLEM and is_rule_open and self._is_stuck(widest):
+        left = _of_kind(widest.risks, "lower", "upper")
+        stuck = [cause for cause in left if self._moved(cause, widest) < _STUCK]
+        if change.size <= _PROBLEM and is_rule_open and stuck:
             # Some limit cannot be moved far enough, so see whether the rule of eviction matters.
             at_boundary = self._with_rule("boundary")
             if change.size < at_boundary.size < math.inf:
-                change, other, remedy = at_boundary, "with eviction='boundary'", "If"
+                causes, change = stuck, at_boundary
+                other, remedy = "with eviction='boundary'", "If"
         cause = causes[0]
         message = (
             f"{cause.rate!r} evicts individuals past the {cause.kind} limit of {cause.variable!r}: "
@@ -248,15 +253,14 @@ class _Comparison:
         trial = self._try(lambda cycle: cycle.changed(eviction=eviction))
         return self._change(trial) if trial else Change(math.inf)
 
-    def _is_stuck(self, widest: _Trial) -> bool:
-        """Whether individuals are still evicted past a limit that has hardly moved."""
-        before = {trait.name: trait for trait in self._cycle.space.traits}
-        after = {trait.name: trait for trait in widest.cycle.space.traits}
-        for side, _, name in _of_kind(widest.risks, "lower", "upper"):
-            moved = abs(getattr(after[name], side) - getattr(before[name], side))
-            if moved < 0.2 * (before[name].upper - before[name].lower):
-                return True
-        return False
+    def _moved(self, risk: Risk, trial: _Trial) -> float:
+        """How far the variant has moved the limit of this risk, as a share of the range."""
+        before, after = (
+            next(trait for trait in cycle.space.traits if trait.name == risk.variable)
+            for cycle in (self._cycle, trial.cycle)
+        )
+        distance = abs(getattr(after, risk.kind) - getattr(before, risk.kind))
+        return float(distance / (before.upper - before.lower))
 
     def _held(self, risks: list[Risk]) -> Change:
         """The effect of `clamp=True`, with a size that allows for straight lines."""

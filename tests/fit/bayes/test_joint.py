@@ -110,8 +110,8 @@ def test_map_runs_the_analysis_at_each_draw_and_compiles_once(posterior, caplog)
 
 
 def test_map_checks_the_model_once(posterior):
-    with pytest.warns(MeshWarning, match="^The 10 bins") as caught:
-        posterior.map(ipm.growth_rate, life_cycle(posterior, bins=10), draws=4)
+    with pytest.warns(MeshWarning, match="^The 8 bins") as caught:
+        posterior.map(ipm.growth_rate, life_cycle(posterior, bins=8), draws=4)
     assert len(caught) == 1
 
 
