@@ -24,8 +24,10 @@ def walk(operator: Operator, vector: np.ndarray, scale: float = 1.0) -> Iterator
             if len(rows) < _LONGEST_BLOCK:
                 rows, power = np.vstack([rows, rows @ power]), power @ power
         return
+    step = operator.matrix.dot if isinstance(operator, Dense) else operator.dot
     for _ in range(0, MOST_STEPS, 16):
         rows = np.empty((16, len(vector)))
         for row in rows:
-            row[:], vector = vector, operator.dot(vector) / scale
+            row[:] = vector
+            vector = step(vector) if scale == 1 else step(vector) / scale
         yield rows

@@ -12,6 +12,7 @@ An event that stands in several places has one outcome in all of them, so the ch
 over every combination of such outcomes.
 """
 
+import functools
 import itertools
 import math
 from collections import Counter
@@ -31,6 +32,7 @@ from ipmbook.model.outcomes import Outcome, factors_of, product_of
 _MOST_SHARED = 12  # events, whose combinations are all tried
 
 
+@functools.lru_cache(maxsize=256)
 def _names(factor: str | Difference) -> list[str]:
     return list(rates_in([Term(1.0, (factor,))]))
 
@@ -44,6 +46,7 @@ class _Stage:
         living = [set(term.factors) for flow in flows if not flow.is_birth for term in flow.terms]
         # What every survivor has. That does not hold of a flowering that kills.
         self._survival = set.intersection(*living) if living else set()
+        self._events = {term: self._events_of(term) for term in self.births}
 
     def mean(self, name: str) -> np.ndarray:
         return np.asarray(self._values[self._stage, name].mean)
@@ -57,7 +60,7 @@ class _Stage:
             return False
         return name in self._in_P or (not is_counted and (part.is_drawn or np.ptp(mean) > 0))
 
-    def events(self, term: Term) -> list[bool]:
+    def _events_of(self, term: Term) -> list[bool]:
         """For each factor, whether it is an event."""
         found, is_counted = [], False
         for names in map(_names, term.factors):
@@ -68,13 +71,18 @@ class _Stage:
     def shared_events(self) -> list[str]:
         uses = Counter[str]()
         for term in self.births:
-            events = itertools.compress(term.factors, self.events(term))
+            events = itertools.compress(term.factors, self._events[term])
             uses.update({name for factor in events for name in _names(factor)})
         return [name for name, count in uses.items() if count > 1 or name in self._in_P]
 
+    def outcomes_of(self, name: str) -> list[float]:
+        """Those that can leave anyone. Without a survival that every term needs, nobody is left."""
+        is_needed = name in self._survival and all(name in term.factors for term in self.births)
+        return [1.0] if is_needed else [0.0, 1.0]
+
     def chance(self, term: Term, outcome: Outcome) -> np.ndarray:
         """Of breeding by this term."""
-        are_events, values = self.events(term), list(factors_of(term, outcome, Counter()))
+        are_events, values = self._events[term], list(factors_of(term, outcome, Counter()))
         events = math.prod(itertools.compress(values, are_events), start=on_grid(1.0))
         others = {i: term.factors[i] for i, is_event in enumerate(are_events) if not is_event}
         number = math.prod((values[i] for i in others), start=on_grid(term.constant))
@@ -126,7 +134,7 @@ def by_events(kernels: MeshKernels) -> tuple[np.ndarray, Operator]:
         stage, bred = _Stage(rates, number), on_grid(0.0)
         if len(shared := stage.shared_events()) > _MOST_SHARED:
             raise ModelError("F has too many events to follow. Say who breeds with breeding=.")
-        for happened in itertools.product([0.0, 1.0], repeat=len(shared)):
+        for happened in itertools.product(*map(stage.outcomes_of, shared)):
             outcomes = dict(zip(shared, happened, strict=True))
             each = (stage.mean(x) if is_so else 1 - stage.mean(x) for x, is_so in outcomes.items())
             likelihood, outcome = math.prod(each), _given(stage, outcomes)

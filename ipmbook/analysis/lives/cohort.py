@@ -103,7 +103,7 @@ class Cohort:
 
     def _newborns(self) -> np.ndarray:
         """Those of the stable population, or else the one state in which lives can begin."""
-        F, perron = self.kernels.F, self.kernels.perron
+        F, perron = self.kernels.F.quickest(), self.kernels.perron
         born = F.dot(perron.right) if perron.root > 0 else np.zeros(F.size)
         if born.sum() <= 1e-14 * perron.root:
             born = F.dot(np.ones(F.size))

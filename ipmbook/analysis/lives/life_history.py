@@ -257,7 +257,8 @@ def _individual(
     cohort: Cohort, life: Lifetime, expectancy: np.ndarray, average: Average
 ) -> dict[str, Any]:
     """The two measures of maturity are left as NaN, in their places."""
-    mean, offspring = functools.partial(_mean, average), life.total(cohort.kernels.F.column_sums)
+    mean = functools.partial(_mean, average)
+    offspring = life.total(cohort.kernels.F.quickest().column_sums)
     with np.errstate(invalid="ignore", divide="ignore"):
         lifespan = mean(expectancy)
         variance = np.maximum(mean(life.total(2 * expectancy - 1)) - lifespan**2, 0)
@@ -272,8 +273,9 @@ def _individual(
             "age_at_maturity": np.nan * lifespan,
         }
         if (z := cohort.trait_values()) is not None:
-            deaths = np.where(np.isnan(z), 0, np.maximum(1 - cohort.P.column_sums, 0))
-            total = mean(life.total(deaths * np.nan_to_num(z)))
+            has_trait = ~np.isnan(z)
+            deaths = np.maximum(1 - cohort.P.column_sums, 0) * has_trait
+            total = mean(life.total(deaths * np.where(has_trait, z, 0)))
             values["trait_at_death"] = total / mean(life.total(deaths))
     return values
 

@@ -52,7 +52,7 @@ class DirectLifetime:
         if (key := keep.tobytes()) not in self._factors:
             system = np.negative(self._P if keep.all() else self._P[np.ix_(keep, keep)])
             system.flat[:: len(system) + 1] += 1
-            self._factors[key] = dgetrf(system.T)[:2]
+            self._factors[key] = dgetrf(system.T, overwrite_a=True)[:2]
         return self._factors[key]
 
     def _solved(self, keep: np.ndarray, rewards: np.ndarray) -> np.ndarray:
@@ -85,9 +85,9 @@ class DirectLifetime:
 
     def net_reproductive_rate(self, F: Operator) -> float:
         totals, infinite = self._solve(F.matrix)
-        if (infinite & F.matrix.any(1)).any():
+        if F.matrix[infinite].any():
             return np.inf
-        return Perron(Dense(np.maximum(totals, 0))).root
+        return Perron(Dense(np.maximum(totals, 0, out=totals))).root
 
 
 class IterativeLifetime:
