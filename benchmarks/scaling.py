@@ -18,7 +18,7 @@ def tenfold(label: str, size: int, work: Callable[[int], Any]) -> None:
 
 def main() -> None:
     table = census(20_000)
-    model = fitted(table[:2000])
+    model = fitted(census())
     for analysis in (ipm.growth_rate, ipm.elasticity):
         tenfold(f"{analysis.__name__}, bins", 100, lambda n, f=analysis: f(life_cycle(SHEEP, n)))
     tenfold("interval, draws", 500, lambda n: ipm.interval(ipm.growth_rate, model, draws=n, seed=1))

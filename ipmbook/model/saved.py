@@ -124,7 +124,7 @@ def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
         residuals = [f"{x.prefix}.sd" for x in cycle.parts.values() if x.inverse]
         parameters = parameters | {key: own[key] for key in residuals if key in own}
         for doubt in doubts_of(cycle):
-            _warn(f"A saved model keeps the meaning that it had. {doubt}", ReadWarning)
+            _warn(f"This model was saved before responses were checked. {doubt}", ReadWarning)
     for key in own:
         require(key in parameters, "is missing", "parameters", key)
     for key in set(parameters) - set(own):

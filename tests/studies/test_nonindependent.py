@@ -63,7 +63,8 @@ def test_simulated_dependence_comes_back(name, values, size, widest):
     found = posterior.summary().loc[NAMES[symbol]]
     assert abs(found["mean"] - truth) < 3 * found["sd"] < 3 * widest
 
-    streams, model = iter(np.random.default_rng(1).spawn(3)), MODELS[name].build(posterior.rates)
+    model = MODELS[name].build(posterior.rates)
+    streams = iter([0, *np.random.default_rng(1).spawn(3)])  # The first is for the model itself.
     expected = posterior.map(lambda x: MODELS[name].project(x, next(streams), 500), model, 3)
     projected = MODELS[name].project_posterior(posterior, 3, seed=1, years=500)
     pd.testing.assert_frame_equal(projected, expected, rtol=1e-9)
