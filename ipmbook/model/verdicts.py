@@ -231,10 +231,10 @@ class _Comparison:
         remedy = (
             f"Use {_call(wider, not all(is_automatic(x) for x in self._cycle.space.traits))}. Or if"
         )
-        causes.sort(key=lambda cause: not self._moved(cause, widest))
+        causes.sort(key=lambda cause: not self._widening(cause, widest))
         is_rule_open = self._cycle.eviction in ("rescale", "ignore")  # as when nobody gave one
         left = _of_kind(widest.risks, "lower", "upper")
-        stuck = [cause for cause in left if self._moved(cause, widest) < _STUCK]
+        stuck = [cause for cause in left if self._widening(cause, widest) < _STUCK]
         if change.size <= _PROBLEM and is_rule_open and stuck:
             # Some limit cannot be moved far enough, so see whether the rule of eviction matters.
             at_boundary = self._with_rule("boundary")
@@ -253,7 +253,7 @@ class _Comparison:
         trial = self._try(lambda cycle: cycle.changed(eviction=eviction))
         return self._change(trial) if trial else Change(math.inf)
 
-    def _moved(self, risk: Risk, trial: _Trial) -> float:
+    def _widening(self, risk: Risk, trial: _Trial) -> float:
         """How far the variant has moved the limit of this risk, as a share of the range."""
         before, after = (
             next(trait for trait in cycle.space.traits if trait.name == risk.variable)
