@@ -28,6 +28,7 @@ from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.predictor import FreePredictor, addends
+from ipmbook.model.risks import screen
 
 Pairs = Iterator[tuple[Operator, np.ndarray, np.ndarray]]
 
@@ -226,7 +227,7 @@ class DrawnRun(Run):
             vector, growth[years[:real]] = result["last"], result["growth"][:real]
             if path is not None:
                 path[years[:real]] = result["path"][:real]
-        MeshKernels(self._sample).screen(np.asarray(vector))
+        screen(self._sample, np.asarray(vector))
         return growth
 
     def sample(self) -> tuple[list[Model], np.ndarray | None]:

@@ -22,6 +22,7 @@ from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model, aligned
 from ipmbook.model.kernels import Kernels, MeshKernels
 from ipmbook.model.mesh_rates import MeshRates
+from ipmbook.model.risks import screen
 
 Models = Model | Sequence[Model]
 _MOST_SAMPLED = 24
@@ -94,8 +95,11 @@ class Years:
 
     def screen(self, structure: np.ndarray) -> None:
         """Note any risks to a population of this structure, in any of the years."""
-        for kernels in [MeshKernels(self._rates)] if self._rates else self.kernels:
-            kernels.screen(structure)
+        if self._rates:
+            screen(self._rates, structure)
+        else:
+            for kernels in self.kernels:
+                kernels.screen(structure)
 
     def sample(self) -> tuple[list[Model], np.ndarray]:
         """The model in each kind of year, or in some if they are many, and their shares."""

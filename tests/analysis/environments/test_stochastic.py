@@ -195,7 +195,7 @@ def test_memory_does_not_grow_with_years_times_kernel_size(source):
     ipm.stochastic_growth(model, environment, 4000, 0, seed=1)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.03 * (4000 * 100 * 100 * 8)
+    assert peak < 0.02 * (4000 * 100 * 100 * 8)
 
 
 def scalar(function, **options):
