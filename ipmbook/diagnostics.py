@@ -23,7 +23,6 @@ from ipmbook.fit.varied import fits_in
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Transition
-from ipmbook.model.risks import noting
 from ipmbook.model.verdicts import growth_of, problems_of
 
 _SIGNIFICANT = 0.001
@@ -251,9 +250,7 @@ def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Repo
         for check, meaning in _MEANINGS.items()
         if (p := rates.loc[name, check]) < _SIGNIFICANT
     ]
-    with noting() as risks:
-        figures = growth_of([core_of(model)])
-    problems += problems_of([core_of(model)], risks, growth_of, figures)
+    problems += problems_of(core_of(model), growth_of)
     meshes, beyond = convergence(model), extrapolation(model)
     problems += _extrapolation_problems(beyond)
     return Report()._set(

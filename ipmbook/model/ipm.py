@@ -26,9 +26,9 @@ from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.parameters import collect_parameters
 from ipmbook.model.rates import Part, check_settings, rate_from
 from ipmbook.model.refinement import on_one_mesh, refined
-from ipmbook.model.risks import is_outermost, noting
+from ipmbook.model.risks import is_outermost
 from ipmbook.model.trait import Trait
-from ipmbook.model.verdicts import growth_of, judge
+from ipmbook.model.verdicts import check, growth_of
 
 Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
 
@@ -267,11 +267,7 @@ class IPM(Frozen):
             }
         else:
             own = {"K": read_only(kernels.K.matrix), "_undivided": ONLY_WHOLE}
-        if is_outermost():
-            with noting() as risks:
-                kernels.screen()
-            if risks:
-                judge([self._core], risks, growth_of, growth_of([self._core]), "growth_rate")
+        check(self._core, growth_of, "growth_rate")
         return object.__new__(MatrixModel)._set(**own, states=self.states)
 
     def evicted(self) -> pd.DataFrame:

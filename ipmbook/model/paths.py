@@ -10,15 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from ipmbook.model.core import Core
-from ipmbook.model.risks import is_outermost, noting
 from ipmbook.model.tolerances import Figures, growth_figure
 from ipmbook.model.variants import transferred
-from ipmbook.model.verdicts import judge
+from ipmbook.model.verdicts import check
 
 
 def judge_path(core: Core, start: np.ndarray, years: int, steps: Mapping[str, np.ndarray]) -> None:
     """`steps` has the variables of each year. One that the fit has not seen is a typical year."""
-    if not (is_outermost() and core.cycle.space.traits and years and start.sum() > 0):
+    if not (core.cycle.space.traits and years and start.sum() > 0):
         return
     parts = {name: part.for_any_level() for name, part in core.cycle.parts.items()}
     core = replace(core, cycle=core.cycle.with_parts(parts))
@@ -38,7 +37,4 @@ def judge_path(core: Core, start: np.ndarray, years: int, steps: Mapping[str, np
         rate = (n.sum() / start.sum()) ** (1 / years)
         return growth_figure(rate, "the mean growth rate over these years")
 
-    with noting() as risks:
-        figures = mean_growth([core])
-    if risks:
-        judge([core], risks, mean_growth, figures)
+    check(core, mean_growth)

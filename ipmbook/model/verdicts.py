@@ -25,7 +25,7 @@ from ipmbook.errors import (
 from ipmbook.model.core import Core
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.limits import is_straight
-from ipmbook.model.risks import Risk, Risks, noting
+from ipmbook.model.risks import Risk, Risks, is_outermost, noting
 from ipmbook.model.tolerances import Change, Figures, growth_figure, largest_change
 from ipmbook.model.trait import Trait, is_automatic
 from ipmbook.model.variants import affordable, factors_for, finer_traits, held_beyond_data, widened
@@ -81,9 +81,20 @@ def judge(
         _warn(problem.message, problem.warning)
 
 
-def problems_of(cores: list[Core], risks: Risks, answer: Answer, figures: Figures) -> list[str]:
-    """What `judge` would raise or warn of."""
-    return [x.message for x in _serious(_Comparison(cores, risks, answer, figures).problems())]
+def check(core: Core, answer: Answer, key: Hashable = None) -> None:
+    """Screen one model as it gives this answer, and judge any risks. Not within an analysis."""
+    if is_outermost():
+        with noting() as risks:
+            figures = answer([core])
+        if risks:
+            judge([core], risks, answer, figures, key)
+
+
+def problems_of(core: Core, answer: Answer) -> list[str]:
+    """What `check` would raise or warn of."""
+    with noting() as risks:
+        figures = answer([core])
+    return [x.message for x in _serious(_Comparison([core], risks, answer, figures).problems())]
 
 
 def growth_of(cores: list[Core]) -> Figures:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ipmbook._checks import finite
 from ipmbook._progress import progress
-from ipmbook.analysis.checked import in_year
+from ipmbook.analysis.checked import SAMPLED_YEARS, in_year
 from ipmbook.analysis.density.equilibria import NoEquilibrium, crossings
 from ipmbook.analysis.environments.environment import (
     one_year,
@@ -31,7 +31,6 @@ from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.kernels import MeshKernels
 from ipmbook.model.population import numbers_by_state
 
-_SAMPLED_YEARS = 8
 _LOG_LEAST, _LOG_MOST = -300.0, 300.0  # of N as a rate sees it, and as it may become
 
 
@@ -67,7 +66,7 @@ class CrowdedRun(Run):
         return self._last[kind]
 
     def _mean_kernel(self, crowd: float) -> Operator:
-        years = np.linspace(0, self.length - 1, _SAMPLED_YEARS).astype(int)
+        years = np.linspace(0, self.length - 1, SAMPLED_YEARS).astype(int)
         each = [self._kernels(year, crowd).K for year in years]
         return weighted_sum(np.full(len(each), 1 / len(each)), each)
 
@@ -125,7 +124,7 @@ class CrowdedRun(Run):
 
     def sample(self) -> tuple[list[Model], np.ndarray | None]:
         models = []
-        for year in np.linspace(self.kept.start, self.kept.stop - 1, _SAMPLED_YEARS).astype(int):
+        for year in np.linspace(self.kept.start, self.kept.stop - 1, SAMPLED_YEARS).astype(int):
             model = self._models[self._kinds[year]]
             now = with_density(model, one_year(self._variables, year), self._crowds[year])
             models.append(in_year(model, now))

@@ -62,10 +62,6 @@ class Form:
         free = (x for x in self.template.predictors if isinstance(x, FreePredictor))
         return {key: self.template.parameters[key] for x in free for key in x.coefficients}
 
-    def blank(self) -> Definition:
-        """The template, which takes levels that are new."""
-        return self.template.for_any_level()
-
     def with_groupings(self, groupings: Mapping[str, Grouping]) -> "Form":
         """With these in place of those of the effects that they are labelled by."""
         if not (mean := self.template.predictor).effects or not isinstance(mean, LinearPredictor):
@@ -121,6 +117,5 @@ def with_blanks(model: IPM, forms: Mapping[str, Form]) -> IPM:
     require_fitted(model, forms)
     if len(model.traits) > 1:
         raise ModelError("Fits to counts, and forecasts, are for models with at most one trait.")
-    return model_from(
-        core_of(model).with_parts({name: form.blank() for name, form in forms.items()})
-    )
+    blanks = {name: form.template.for_any_level() for name, form in forms.items()}
+    return model_from(core_of(model).with_parts(blanks))

@@ -99,10 +99,18 @@ def _request(name: str, given: Any, is_transition: bool) -> Request:
     require_fittable(chosen, own.get("sd"))
     if (parameters := own.get("parameters")) is not None:
         require_no_link(chosen, own.get("link"))
-    weights, clamp = own.get("weights"), own.get("clamp")
+    weights = own.get("weights")
     request = Request(
-        own["formula"], chosen, is_transition, own.get("sd"), weights, clamp, parameters
-    )._replace(outcome=own.get("outcome"), averaged=bool(own.get("averaged")))
+        own["formula"],
+        chosen,
+        is_transition,
+        sd=own.get("sd"),
+        weights=weights,
+        clamp=own.get("clamp"),
+        parameters=parameters,
+        outcome=own.get("outcome"),
+        averaged=bool(own.get("averaged")),
+    )
     if weights is not None and not (isinstance(weights, str) and request.parsed.response):
         raise ModelError(f"The weights of {name!r} must name a column, and need a response.")
     return request

@@ -98,7 +98,8 @@ def attach_counts(
     priors: Priors,
 ) -> Attached:
     if callable(model):
-        model = model({name: rate_from(form.blank()) for name, form in forms.items()})
+        blanks = {name: form.template.for_any_level() for name, form in forms.items()}
+        model = model({name: rate_from(blank) for name, blank in blanks.items()})
     if not isinstance(model, IPM):
         raise ModelError(
             "Counts need model=: an IPM, or a function that builds one from a dict of the fitted "
