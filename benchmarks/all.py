@@ -35,6 +35,7 @@ NEEDS = {
     "recoveries": ["rjags"],
     "chance": [],
     "interval_coverage": [],
+    "few_years": [],
 }
 
 

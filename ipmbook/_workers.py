@@ -9,14 +9,6 @@ from ipmbook.errors import ModelError
 _BYTES_EACH = 10**9
 
 
-class _Default(int):
-    """A number that can be told from the same one given by the caller."""
-
-
-#: The default of `workers` for jobs that are often too quick to be worth starting any.
-ONE: int = _Default(1)
-
-
 def _from_environment() -> int | None:
     if not (text := os.environ.get("IPMBOOK_WORKERS", "").strip()):
         return None
@@ -26,10 +18,10 @@ def _from_environment() -> int | None:
 
 
 def resolved(workers: int | None, client: Any) -> int | None:
-    """As `replicate` takes it, from a function whose default is `ONE`."""
-    if client is not None and workers == 1:
-        return None
-    return (_from_environment() or 1) if workers is ONE else workers
+    """As `replicate` takes it, for jobs that are often too quick to be worth starting any."""
+    if client is not None:
+        return None if workers == 1 else workers
+    return (_from_environment() or 1) if workers is None else workers
 
 
 def default_workers() -> int:

@@ -19,7 +19,6 @@ from ipmbook.analysis.growth.convergence import convergence
 from ipmbook.analysis.growth.extrapolation import extrapolation
 from ipmbook.errors import ModelError
 from ipmbook.fit.fitted import Fitted
-from ipmbook.fit.varied import fits_in
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Transition
@@ -240,7 +239,8 @@ def diagnose(model: IPM, *, tolerance: float = 0.001, seed: Seed = None) -> Repo
         raise ModelError(f"diagnose needs an IPM, not a {type(model).__name__}.")
     tolerance, rng = finite(tolerance, "tolerance"), np.random.default_rng(seed).spawn(1)[0]
     traits = [trait.name for trait in model.traits]
-    fits = {name: fit for name, fit in fits_in(model).items() if fit.family != "density"}
+    owners = ((part.origin or part).owner for part in core_of(model).cycle.parts.values())
+    fits = {x.name: x for x in owners if isinstance(x, Fitted) and x.family != "density"}
     residuals = {name: _residuals(fit, traits, rng) for name, fit in fits.items()}
     rates = pd.DataFrame.from_dict({k: _checks(x) for k, x in residuals.items()}, "index")
     problems = [

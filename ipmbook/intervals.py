@@ -1,8 +1,10 @@
 """The uncertainty that fitted rates pass on to any analysis."""
 
 import functools
+import html
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,16 +15,23 @@ from ipmbook._checks import central_limits, listing, one_of, whole
 from ipmbook._frozen import Frozen
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
-from ipmbook._workers import ONE, resolved
+from ipmbook._workers import resolved
 from ipmbook.analysis.environments.environment import Seed
-from ipmbook.errors import ConvergenceError, InputWarning, ModelError, UndefinedWarning, _warn
-from ipmbook.fit.resampling import Individuals
-from ipmbook.fit.varied import Varied, parameters_in
+from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
+from ipmbook.fit.mapping import each_result
+from ipmbook.fit.model_draws import ModelDraws, fits_in, ipms_in
+from ipmbook.fit.resampling import Clusters, coarsest_grouping
+from ipmbook.fit.results import student_quantile
+from ipmbook.model.interface import core_of
 from ipmbook.model.risks import unchecked
+from ipmbook.model.tables import as_table
 from ipmbook.replicates import replicate
 
+Limits = tuple[float, float]  # as probabilities
+
 _STEP = 1e-3  # in standard errors
-_MOST_FAILED = 0.1
+_FEW_FAILED = 0.005  # of the draws
+_SAMPLED = 1000  # draws of a posterior, among which each resample picks one
 
 
 class Interval(Frozen):
@@ -35,6 +44,8 @@ class Interval(Frozen):
         and the limits ``lower`` and ``upper``.
     draws : DataFrame or None
         A row for each draw or resample, except by the delta method.
+    known : list of str
+        The rates, and any single parameters, whose uncertainty is not in the interval.
 
     Examples
     --------
@@ -48,15 +59,15 @@ class Interval(Frozen):
 
     table: pd.DataFrame
     draws: pd.DataFrame | None
+    known: list[str]
     _title: str
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.table.to_string(float_format='{:.4g}'.format, max_rows=30)}"
 
     def _repr_html_(self) -> str:
-        return (
-            f"<p>{self._title}</p>{self.table.to_html(float_format='{:.4g}'.format, max_rows=30)}"
-        )
+        table = self.table.to_html(float_format="{:.4g}".format, max_rows=30)
+        return f"<p>{html.escape(self._title)}</p>{table}"
 
 
 def _as_numbers(analysis: Callable[[Any], Any], result: Any) -> pd.Series:
@@ -74,17 +85,70 @@ def _as_numbers(analysis: Callable[[Any], Any], result: Any) -> pd.Series:
         ) from None
 
 
-def _values(analysis: Callable[[Any], Any], estimate: pd.Series, model: Any) -> np.ndarray:
-    """The analysis of another version of the model, in the order of the `estimate`."""
-    result = analysis(model)
-    if isinstance(result, float) and len(estimate) == 1:
-        return np.array([result])
-    if not (values := _as_numbers(analysis, result)).index.equals(estimate.index):
-        raise ModelError("The analysis gave other labels than for the fitted model. Fix the mesh.")
-    return values.to_numpy()
+class _Measure:
+    """An analysis that gives its numbers in the order in which it gave the `estimate`."""
+
+    def __init__(self, analysis: Callable[[Any], Any], fitted: Any) -> None:
+        self._analysis, self.estimate = analysis, _as_numbers(analysis, analysis(fitted))
+        self.__name__ = result_name(analysis)
+        self.__code__ = getattr(analysis, "__code__", None)  # which marks a checkpoint
+
+    def __call__(self, model: Any) -> np.ndarray:
+        result = self._analysis(model)
+        if isinstance(result, float) and len(self.estimate) == 1:
+            return np.array([result])
+        values = _as_numbers(self._analysis, result)
+        if not values.index.equals(self.estimate.index):
+            raise ModelError(
+                "The analysis gave other labels than for the fitted model. Fix the mesh."
+            )
+        return values.to_numpy()
 
 
-def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[np.ndarray]:
+class _Errors(NamedTuple):
+    """What a method finds."""
+
+    se: np.ndarray
+    limits: np.ndarray  # (2, quantities)
+    sample: pd.DataFrame | None
+    known: list[str]
+    how: str
+
+
+def _summarised(
+    results: dict[int, Any], failures: dict[int, str], like: pd.Series, tails: Limits
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The draws, their sd and their limits. Any that failed count as beyond each limit."""
+    count = len(results) + len(failures)
+    tail = (tails[0] * count - len(failures)) / max(len(results), 1)
+    if tail <= 0:
+        raise ConvergenceError(
+            f"{len(failures)} of {count} draws have no answer, which is too many to know the "
+            "limits. Let the analysis return a value for such draws, or use method='delta'. "
+            f"The first: {next(iter(failures.values()))}"
+        )
+    numbers = pd.Index(sorted(results), name="draw")
+    sample = pd.DataFrame([results[number] for number in numbers], numbers, like.index)
+    return sample, np.std(sample.to_numpy(), 0, ddof=1), np.quantile(sample, [tail, 1 - tail], 0)
+
+
+def _by_draws(
+    measure: _Measure, fitted: Any, count: int, tails: Limits, seed: Seed, where: dict[str, Any]
+) -> _Errors:
+    draws = ModelDraws(fitted, count, seed)
+    draws.require_fits()
+    outcomes = list(each_result(draws, measure, **where))
+    failures = {x.number: str(x.error) for x in outcomes if x.error}
+    results = {x.number: x.result for x in outcomes if not x.error}
+    sample, se, limits = _summarised(results, failures, measure.estimate, tails)
+    if len(failures) > _FEW_FAILED * count:
+        first = next(iter(failures.values()))
+        _warn(f"{len(failures)} of {count} draws have no answer: {first}", UndefinedWarning)
+    warn_once((x.said for x in outcomes if not x.error), "draws")
+    return _Errors(se, limits, sample, draws.known, f"from {len(sample)} draws of the parameters")
+
+
+def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[tuple[int, np.ndarray]]:
     """The effect of each independent error. Whole groups without any are passed over together."""
     centre, weights = at(np.zeros(size)), _STEP * np.random.default_rng(0).uniform(1, 2, size)
     if not np.allclose(centre, at(np.zeros(size)), 1e-10, 0, equal_nan=True):
@@ -94,25 +158,46 @@ def _slopes(at: Callable[[np.ndarray], np.ndarray], size: int) -> Iterator[np.nd
         group, normals = groups.pop(), np.zeros(size)
         normals[group] = weights[group]
         if len(group) == 1:
-            yield (at(normals) - at(-normals)) / (2 * normals.sum())
+            yield group[0], (at(normals) - at(-normals)) / (2 * normals.sum())
         elif len(group) <= 8:
             groups += np.array_split(group, len(group))
-        elif not np.array_equal(at(normals), centre, equal_nan=True):
+        elif not np.allclose(at(normals), centre, 1e-13, 0, equal_nan=True):
             groups += np.array_split(group, 2)
 
 
-def _resampled(
-    analysis: Any, build: Any, individuals: Individuals, like: pd.Series, rng: np.random.Generator
-) -> np.ndarray:
-    with unchecked():
-        return _values(analysis, like, build(*individuals.resample(rng)))
+def _by_delta(measure: _Measure, fitted: Any, tails: Limits) -> _Errors:
+    """The limits are Student's, with Welch and Satterthwaite's degrees of freedom."""
+    draws = ModelDraws(fitted, is_linear=True)
+    draws.require_fits()
+
+    def at(normals: np.ndarray) -> np.ndarray:
+        with held_warnings(), unchecked():
+            return measure(draws.at(normals))
+
+    joint = draws.joint
+    variances = np.zeros((len(joint.freedoms), len(measure.estimate)))
+    with ticker("Parameters") as bar:
+        for i, slope in _slopes(at, joint.size):
+            variances[joint.sources[i]] += slope**2
+            bar.update()
+    se = np.sqrt(variances.sum(0))
+    quantiles = student_quantile(variances, joint.freedoms, np.array(tails)[:, None])
+    limits = measure.estimate.to_numpy() + quantiles * se
+    return _Errors(se, limits, None, draws.known, "by the delta method")
 
 
-def _labels_matter(
-    analysis: Any, build: Any, individuals: Individuals, fitted: Any, estimate: pd.Series
-) -> bool:
+def _parameters_by_rate(models: Any) -> dict[str, list[float]]:
+    found: dict[str, list[float]] = {}
+    for core in map(core_of, ipms_in(models)):
+        for part in (x for x in core.cycle.parts.values() if x.parameters):
+            values = (core.parameters.get(key, 0.0) for key in part.parameters)
+            found.setdefault(part.prefix, []).extend(values)
+    return found
+
+
+def _labels_matter(measure: _Measure, build: Any, clusters: Clusters, fitted: Any) -> bool:
     """Whether the same data under other labels give another answer, however the labels are used."""
-    if individuals.is_by_row:
+    if clusters.is_by_row:
         return False
 
     def differ(first: Any, second: Any) -> bool:
@@ -120,14 +205,70 @@ def _labels_matter(
 
     with held_warnings(), unchecked():
         try:
-            other = build(*individuals.relabelled())
-            if not differ(_values(analysis, estimate, other), estimate):
+            other = build(*clusters.relabelled())
+            if not differ(measure(other), measure.estimate):
                 return False
-            if not differ(_values(analysis, estimate, fitted), estimate):
+            if not differ(measure(fitted), measure.estimate):
                 return True
-            return differ(parameters_in(other), parameters_in(fitted))  # The analysis is random.
+            pairs = zip(*(_parameters_by_rate(x).values() for x in (other, fitted)), strict=True)
+            return any(itertools.starmap(differ, pairs))  # The analysis is random.
         except Exception:  # The user's function looks a label up, and may fail in any way.
             return True
+
+
+def _resampled(
+    measure: _Measure,
+    build: Any,
+    clusters: Clusters,
+    original: Any,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, list[str]]:
+    """The result for one resample, and the rates that are not as they were.
+
+    A fit that the function does not make again is the one in the `original`. That one is drawn.
+    """
+    with unchecked():
+        models = build(*clusters.resample(rng))
+        outside = [fit for fit in fits_in(models) if fit in fits_in(original)]
+        if outside:
+            draws = ModelDraws(models, _SAMPLED, rng, only=outside)
+            models = draws.at(rng.standard_normal(draws.joint.size), rng.integers(_SAMPLED))
+        values = measure(models)
+    before, after = _parameters_by_rate(original), _parameters_by_rate(models)
+    return values, [name for name in before if after.get(name) != before[name]]
+
+
+def _by_bootstrap(
+    measure: _Measure,
+    build: Any,
+    fitted: Any,
+    clusters: Clusters,
+    count: int,
+    tails: Limits,
+    seed: Seed,
+    where: dict[str, Any],
+) -> _Errors:
+    """Resamples of few clusters vary too little, so the limits are moved out to Student's."""
+    clusters.keeps_labels = _labels_matter(measure, build, clusters, fitted)
+    run = functools.partial(_resampled, measure, build, clusters, fitted)
+    results, failures = replicate(run, count, seed, **where)
+    estimate = measure.estimate
+    values = {number: own for number, (own, _) in results.items()}
+    sample, se, limits = _summarised(values, failures, estimate, tails)
+    varied = {name for _, names in results.values() for name in names}
+    if not varied and np.allclose(sample, estimate, 1e-9, 0, equal_nan=True):
+        raise ModelError(
+            "Every resample gave the same result. The function must build the model from the "
+            "table that it is given."
+        )
+    freedom = clusters.freedom(fitted)
+    inflation = np.sqrt(clusters.count / freedom)
+    widening = inflation * scipy.special.stdtrit(freedom, tails[1]) / scipy.special.ndtri(tails[1])
+    centre = np.median(sample, axis=0)
+    limits = centre + widening * (limits - centre)
+    known = [name for name in _parameters_by_rate(fitted) if name not in varied]
+    how = f"from {len(sample)} bootstrap resamples by {clusters.name}"
+    return _Errors(inflation * se, limits, sample, known, how)
 
 
 def interval(
@@ -136,11 +277,11 @@ def interval(
     method: str = "draws",
     *,
     data: pd.DataFrame | Sequence[pd.DataFrame] | None = None,
-    by: str | Sequence[Any] | None = "id",
+    by: str | Sequence[Any] | None = "coarsest",
     draws: int = 500,
     level: float = 0.95,
     seed: Seed = None,
-    workers: int | None = ONE,
+    workers: int | None = None,
     **options: Any,
 ) -> Interval:
     """Standard errors and confidence limits for any analysis of a model with fitted rates.
@@ -150,38 +291,42 @@ def interval(
     analysis : callable
         Takes the model, and returns a number, or a dict, Series or table of numbers.
     model : IPM, list or dict of them, or callable
-        Models in a list or dict share the draws of the rates that they share, so their differences
-        come out right. A function builds any of those from `data`.
+        Its rates may come from `fit_rate`, `fit_transition` and posteriors alike. Models in a list
+        or dict share the draws of the rates that they share, so their differences come out right.
+        A function builds any of those from `data`.
     method : {"draws", "delta", "bootstrap"}
-        Draw the coefficients from their normal sampling distribution; take the analysis as linear
-        in them, which is quickest; or resample individuals and call `model` again.
+        Draw the parameters from each fit's sampling distribution or posterior; take the analysis
+        as linear in them; or resample the data and call `model` again.
     data : DataFrame or list of them, optional
         The arguments of `model`, if that is a function.
     by : str, list or None
-        For the bootstrap, the column of individuals, or of plots or years; or several that make an
-        id together, as ``["plot", "tag"]``. With several tables, a list gives each table's. All the
+        What the bootstrap resamples. By default it is the coarsest grouping of the rates' random
+        effects, such as ``year``, and otherwise ``id``. Give a column; or several that make an id
+        together, as ``["plot", "tag"]``. With several tables, a list gives each table's. All the
         rows of one go together, under a new label each time it is drawn; but if the labels matter
         to the result, as years do to a trend, they are kept. None resamples rows.
     draws : int
+        The number of draws or resamples.
     level : float
+        The confidence level.
     seed : int or Generator, optional
     workers, **options
-        For the bootstrap: the `workers`, `client` and `checkpoint` of `replicate`. There is one
-        worker by default, or ``IPMBOOK_WORKERS`` if that is set.
+        The `workers`, `client` and `checkpoint` of `replicate`. There is one worker by default, or
+        ``IPMBOOK_WORKERS`` if that is set.
 
     Notes
     -----
-    The first two methods vary every fitted coefficient, including those of smooths, of the sd and
-    shape, and of each level's random effects. They take different fits as independent, and take as
-    known the variances of random effects, and constants. `IPM.replace` says what becomes of a
-    parameter that it set. The bootstrap covers whatever its function estimates. For a Bayesian
-    fit, use `Posterior.map`.
+    The first two methods vary every estimate: coefficients, smooths, the sd and shape, the
+    variances of random effects, and each level's effects. A variance from few levels widens the
+    interval, as Student's t does. Fits with random effects of the same few levels are correlated as
+    their residuals in those levels are, and other fits are independent. `IPM.replace` says what
+    becomes of a parameter that it set. The bootstrap covers whatever its function estimates, and
+    draws any fit that was made outside it. Constants are taken as known, and so are the rates that
+    the result lists as ``known``.
 
     The mesh, the limits and extrapolation are checked for the estimate, and not for each draw.
-    A draw for which the analysis has no answer is left out, with a warning. More than 10% of such
-    draws is an error. That includes a draw of an expression's parameters that makes it impossible
-    on the mesh, as a ceiling on survival above 1 does. If those parameters trade off along a curve,
-    which normal draws cannot follow, a warning recommends the other methods.
+    Draws for which the analysis has no answer are taken to lie beyond each limit. So for a 95%
+    interval it is an error if they are 2.5% of the draws, and over 0.5% gives a warning.
 
     Examples
     --------
@@ -196,90 +341,50 @@ def interval(
             "Give the analysis first and the model second: interval(growth_rate, model)."
         )
     one_of(method, ["draws", "delta", "bootstrap"], "method")
-    limits, count = central_limits(level), whole(draws, "draws", 2)
+    tails, count = central_limits(level), whole(draws, "draws", 2)
     if callable(model) != (data is not None) or (method == "bootstrap" and data is None):
         raise ModelError(
             "data= goes with a function that builds the model from it, and the bootstrap needs "
             "both: interval(growth_rate, build, 'bootstrap', data=census)."
         )
-    if options and method != "bootstrap":
-        raise ModelError(f"{listing(options)} is not an argument of interval with {method!r}.")
-    if method != "bootstrap" and (unused := ["by"] * (by != "id") + ["workers"] * (workers != 1)):
-        _warn(
-            f"{listing(unused)} has no effect with {method!r}: only with 'bootstrap'.", InputWarning
+    if unknown := [x for x in options if method == "delta" or x not in ("client", "checkpoint")]:
+        raise ModelError(f"{listing(unknown)} is not an argument of interval with {method!r}.")
+    is_by_default = isinstance(by, str) and by == "coarsest"
+    if method != "bootstrap" and not is_by_default:
+        raise ModelError(
+            f"by= would have no effect with {method!r}. Give method='bootstrap', or leave it out "
+            "and give the rates a random effect of that grouping."
         )
+    where = options | {"workers": resolved(workers, options.get("client"))}
     tables = list(data) if isinstance(data, list | tuple) else [data]
     fitted = model(*tables) if callable(model) else model
-    estimate = _as_numbers(analysis, analysis(fitted))
+    measure = _Measure(analysis, fitted)
+    estimate = measure.estimate
     what = f"A table of {count:,} draws by {len(estimate):,} quantities"
     fits_in_memory((method != "delta") * count * (100.0 + 4 * len(estimate)), what, "Use fewer.")
-    sample = None
 
-    def at(normals: np.ndarray) -> np.ndarray:
-        with held_warnings(), unchecked():
-            return _values(analysis, estimate, varied.subject(varied.at(normals[None])[0], {}))
-
-    if method == "bootstrap":
-        individuals = Individuals(tables, by)
-        individuals.keeps_labels = _labels_matter(analysis, model, individuals, fitted, estimate)
-        run = functools.partial(_resampled, analysis, model, individuals, estimate)
-        workers = resolved(workers, options.get("client"))
-        runs = replicate(run, count, seed, workers=workers, **options)
-        sample, how = _sample(*runs, estimate), "bootstrap resamples"
-        if np.allclose(sample, estimate, 1e-9, 0, equal_nan=True):
-            _warn(
-                "Every resample gave the same result. Check that the function builds the model "
-                "from the table that it is given.",
-                InputWarning,
-            )
-    elif method == "draws":
-        varied, how = Varied(fitted, count, seed), "draws of the coefficients"
-        varied.warn_of_draws()
-        results, failures, said = {}, {}, []
-        each = varied.outcomes(functools.partial(_values, analysis, estimate), range(count))
-        with ticker("Draws", count) as bar:
-            for i, values, error, warned in each:
-                if error is None:
-                    results[i] = values
-                    said.append(warned)
-                else:
-                    failures[i] = str(error)
-                bar.update()
-        sample = _sample(results, failures, estimate)
-        for first in list(failures.values())[:1]:
-            _warn(f"{len(failures)} of {count} draws are left out: {first}", UndefinedWarning)
-        warn_once(said, "draws")
     with np.errstate(invalid="ignore"):
-        if sample is None:
-            varied, variance = Varied(fitted), np.zeros(len(estimate))
-            with ticker("Coefficients") as bar:
-                for slope in _slopes(at, varied.size):
-                    variance += slope**2
-                    bar.update()
-            se, how = np.sqrt(variance), "by the delta method"
-            lower, upper = estimate.to_numpy() + np.outer(scipy.special.ndtri(limits), se)
+        if method == "draws":
+            found = _by_draws(measure, fitted, count, tails, seed, where)
+        elif method == "delta":
+            found = _by_delta(measure, fitted, tails)
         else:
-            se, (lower, upper) = (
-                np.std(sample.to_numpy(), 0, ddof=1),
-                np.quantile(sample, limits, axis=0),
-            )
-            how = f"from {len(sample)} {how}"
-    if (is_bad := ~np.isfinite(se)).any():
+            frames = list(map(as_table, tables))
+            if is_by_default:
+                columns = coarsest_grouping(fitted, frames) or ["id"]
+                by = [columns] * len(frames)
+            clusters = Clusters(frames, by)
+            found = _by_bootstrap(measure, model, fitted, clusters, count, tails, seed, where)
+    if (is_bad := ~np.isfinite(found.se)).any():
         _warn(
             f"There is no interval for {listing(estimate.index[is_bad], 3)}: the analysis is "
             "infinite or undefined at some values of the coefficients.",
             UndefinedWarning,
         )
-    table = pd.DataFrame({"estimate": estimate}).assign(se=se, lower=lower, upper=upper)
+    lower, upper = found.limits
+    table = pd.DataFrame({"estimate": estimate}).assign(se=found.se, lower=lower, upper=upper)
     table.attrs = {}
-    return Interval()._set(table=table, draws=sample, _title=f"{100 * level:g}% limits {how}")
-
-
-def _sample(results: dict[int, Any], failures: dict[int, str], like: pd.Series) -> pd.DataFrame:
-    count = len(results) + len(failures)
-    if len(failures) > _MOST_FAILED * count:
-        raise ConvergenceError(
-            f"{len(failures)} of {count} draws failed, too many for the rest to give an interval. "
-            f"The first: {next(iter(failures.values()))}"
-        )
-    return pd.DataFrame(list(results.values()), pd.Index(list(results), name="draw"), like.index)
+    title = f"{100 * level:g}% limits {found.how}"
+    if found.known:
+        title += f", taking as known {listing(found.known, 20)}"
+    return Interval()._set(table=table, draws=found.sample, known=found.known, _title=title)

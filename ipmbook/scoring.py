@@ -45,8 +45,9 @@ class Scores(NamedTuple):
         and ``upper``; its ``crps``; and whether its interval ``covers`` the count. Stages that are
         counted apart each have rows, and their sum is the ``stage`` ``"total"``.
     problems : dict
-        By origin, why its fit failed or should not be trusted. An origin that failed has no rows,
-        for the naive forecasts either.
+        By origin, why its fit failed, or what Monte Carlo error short chains have left. Chains
+        are judged by the counts that they forecast, as `Posterior.problems` judges parameters. An
+        origin that failed has no rows, for the naive forecasts either.
 
     Examples
     --------

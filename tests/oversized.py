@@ -25,6 +25,7 @@ fitted = ipm.IPM(None, ipm.fit_rate("y ~ 1", table.head(100), "bernoulli"), 0.5)
 
 
 def plant(bins=100, **options):
+    options = options if "latent" in options else options | {"groupings": {"id": "zero"}}
     return ipm.IPM(ipm.Trait("z", -1, 5, bins), survival * growth, 0.5 * growth, **options)
 
 

@@ -126,6 +126,21 @@ def new_in_format_5():
     return {"refined": refined, "surveyed": surveyed}
 
 
+def new_in_format_6():
+    """Declared groupings, correlated years, a corrected AIC, and a rate from a posterior."""
+    rng = np.random.default_rng(6)
+    year, plot = np.arange(1200) % 12, np.arange(1200) // 60
+    good, rich = rng.normal(size=12)[year], rng.normal(0, 0.4, 20)[plot]
+    data = table().sample(1200, replace=True, random_state=6).assign(year=year + 2000, plot=plot)
+    data = data.assign(s=1 * (rng.logistic(good) > 0), k=rng.poisson(np.exp(good / 2 + rich)))
+    lives = ipm.fit_rate("s ~ 1 + (1 | year)", data, "bernoulli", name="lives")
+    young = ipm.fit_rate("k ~ 1 + (1 | year) + (1 | plot)", data, "poisson", name="young")
+    weaned = {"weaned": ("w ~ 1", "bernoulli")}
+    posterior = ipm.fit_joint({"w": [0, 0, 1] * 20}, weaned, method="laplace", draws=50, seed=1)
+    births = young * posterior.rates["weaned"].per_offspring()
+    return {"declared": ipm.IPM(None, lives, births, groupings={"plot": "average"})}
+
+
 def figures(objects):
     found = {}
     for name, value in objects.items():
@@ -145,6 +160,13 @@ def figures(objects):
         model = objects["logged"]
         error = ipm.interval(ipm.growth_rate, model, "delta").table.se.iloc[0]
         found["logged"] += [error, ipm.lifetime_reproduction(model).variance]
+    if "declared" in objects:
+        model = objects["declared"]
+        found["declared"] += [
+            model.parameters["cor(lives.year, young.year)"],
+            model.rates["young"].aic,
+            ipm.interval(ipm.growth_rate, model, "delta").table.se.iloc[0],
+        ]
     found["se"] = ipm.interval(ipm.growth_rate, objects["fitted"], "delta").table.se.tolist()
     found["expression"] = [
         ipm.growth_rate(ipm.IPM(models.z, 0, objects["expression"] * models.growth))

@@ -34,7 +34,7 @@ SHEEP, BANK, YEARLY = models.sheep(Z), models.seed_bank(), models.varying("year"
 CENSUS = ipm.simulate(SHEEP, 150, 4, seed=1)
 FIT = ipm.fit_rate("survived ~ z", CENSUS, "bernoulli")
 FITTED, NEW = ipm.IPM(Z, FIT * models.growth, 0.3 * models.lamb_size), {"z": [2.5]}
-YEARS = pd.DataFrame({"b.year": [-1.0, 1.0]})
+YEARS = pd.DataFrame({"b.year": [-1.0, 1.0], "g.year": 0.0})
 RICKER = ipm.IPM(None, 0, R("f", "N", "poisson", [2.6, -0.01]))
 ALLEE = ipm.IPM(None, 0, R("f", "N + I(N^2)", "poisson", [-1, 0.05, -2e-4]))
 RANDOM = ipm.stochastic_growth(YEARLY, YEARS, 50, 5, 1)
@@ -88,7 +88,9 @@ def forecast(**options):
 def staged(**options):
     P = {("a", "b"): 0.5 * models.growth, ("b", "b"): 0.5 * models.growth}
     model = ipm.IPM(Z, P, {("b", "a"): posterior().rates["f"] * models.lamb_size})
-    return posterior().forecast(model, range(2), initial=np.ones(100)).structure(1, **options)
+    return (
+        posterior().forecast(model, range(2), initial=np.ones(100), seed=1).structure(1, **options)
+    )
 
 
 def counted(table=None, trait=None, **options):
@@ -153,7 +155,7 @@ CALLS = [
         counted,
         {"stages": "b", "ages": [1], "by": "site", "detection": 0.5, "error": "negative_binomial"},
     ),
-    ("Counts", counted, {"initial": [1, 0, 0, 1], "demographic": True}),
+    ("Counts", counted, {"initial": [1, 0, 0, 1], "demographic": False}),
     ("Counts", with_(counted, error="normal"), {"sd": 4}),
     ("Counts", with_(counted, CENSUS[["year", "z"]], Z), {"traits": "overlap"}),
     ("Environment", lambda **k: ipm.Environment(YEARS, **k).sample(9, 1), {"weights": [1, 0]}),
@@ -197,7 +199,7 @@ CALLS = [
         lambda **k: ipm.IPM(None, {("a", "b"): 0.5}, {("b", "a"): 2}, **k).states,
         {"stages": ["b", "a"]},
     ),
-    ("IPM", with_(models.varying, "id"), {"latent": ipm.Latent()}),
+    ("IPM", with_(models.varying, "id"), {"latent": ipm.Latent(), "groupings": {"id": "zero"}}),
     (
         "IPM",
         lambda **k: ipm.simulate(models.sheep(Z, **k), 50, 1, 1),
@@ -211,7 +213,7 @@ CALLS = [
     (
         "IPM.replace",
         lambda **k: interval(model=FITTED.replace({"survived.z": 3}, **k)),
-        {"uncertain": True},
+        {"uncertain": False},
     ),
     (
         "Latent",
@@ -225,7 +227,7 @@ CALLS = [
     (
         "Posterior.forecast",
         lambda **k: forecast(**k).draws,
-        {"initial": np.ones(50), "population": "b", "draws": 3},
+        {"initial": np.ones(50), "population": "b", "draws": 3, "seed": 2, "demographic": False},
     ),
     (
         "Posterior.map",
@@ -362,7 +364,7 @@ CALLS = [
     ),
     (
         "quasi_extinction",
-        with_(ipm.quasi_extinction, [BANK], 10, 6, 2, replicates=2),
+        with_(ipm.quasi_extinction, [BANK], 10, 6, 2, replicates=2, demographic=False),
         {"stages": "seed"},
     ),
     ("simulate", with_(ipm.simulate, ipm.IPM(None, 1, 1), 9, 3, 1), {"limit": 9}),
@@ -430,9 +432,6 @@ CALLS = [
             "method": "other",
             "draws": 20,
             "seed": 2,
-            "warmup": 9,
-            "chains": 2,
-            "target_accept": 0.5,
         },
     ),
     ("fit_rate", rate, {"name": "s", "method": "firth"}),
@@ -466,7 +465,6 @@ CALLS = [
             "draws": 6,
             "level": 0.5,
             "seed": 2,
-            "workers": 2,
         },
     ),
     (
@@ -547,7 +545,7 @@ CALLS = [
         {
             "years": 6,
             "environment": YEARS,
-            "demographic": True,
+            "demographic": False,
             "stages": "a",
             "safe": 10.1,
             "replicates": 40,
@@ -587,13 +585,18 @@ CALLS = [
             "seed": 2,
             "environment": YEARS,
             "limit": 9,
-            "random_years": True,
+            "random_years": False,
         },
     ),
     (
         "stochastic_growth",
         with_(ipm.stochastic_growth, YEARLY, environment=YEARS, years=50, burn_in=5, seed=1),
-        {"environment": YEARS / 2, "years": 60, "burn_in": 6, "seed": 2, "random_years": True},
+        {"environment": YEARS / 2, "years": 60, "burn_in": 6, "seed": 2},
+    ),
+    (
+        "stochastic_growth",
+        with_(ipm.stochastic_growth, YEARLY, years=50, burn_in=5, seed=1),
+        {"random_years": False},
     ),
     (
         "transfer_function",
@@ -616,12 +619,14 @@ ELSEWHERE = {
     "MatrixDatabase.map": {"any_step": "tests/io/test_compadre.py"},
     "datasets.download": {"files": "tests/io/test_cache.py", "mirror": "the same"},
     "Posterior.forecast": {
-        "seed": "It matters only with random years or demographic chance.",
         "model": "tests/fit/integrated/test_forecast.py",
         "environment": "It must be given, and is optional only because model is.",
     },
-    "Posterior.map": dict.fromkeys(
-        ["workers", "client", "checkpoint"], "By design: test_replicates.py"
+    "Posterior.map": dict.fromkeys(["workers", "client", "checkpoint"], "test_replicates.py")
+    | {"seed": "It is for rates from other fits: test_intervals.py"},
+    "interval": {"workers": "By design: test_replicates.py"},
+    "fit_joint": dict.fromkeys(
+        ["warmup", "chains", "target_accept", "resume"], "For NUTS: fit/bayes/test_runs.py"
     ),
     "Posterior.save": {"model": "tests/fit/bayes/test_netcdf.py"},
     "score_forecasts": dict.fromkeys(

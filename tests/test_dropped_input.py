@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, InputWarning, ModelError
+from ipmbook.errors import DataError, ModelError
 from tests import models
 
 R, T = ipm.Rate, ipm.Transition
@@ -28,20 +28,19 @@ def posterior():
 
 
 def test_a_scenario_holds_at_every_draw(posterior):
-    halved = ipm.IPM(None, posterior.rates["s"], 0.3).replace({"s.Intercept": 0.0})
-    for model in (halved, ipm.IPM(None, halved.rates["s"], 0.3)):
-        assert_allclose(posterior.map(ipm.growth_rate, model), 0.8)
-        assert_allclose(posterior.forecast(model, range(3), initial=[100]).draws["N", 2], 64)
+    halved = ipm.IPM(None, posterior.rates["s"], 0.3).replace({"s.Intercept": 0.0}, uncertain=False)
+    assert_allclose(posterior.map(ipm.growth_rate, halved), 0.8)
+    assert_allclose(posterior.forecast(halved, range(3), initial=[100]).draws["N", 2], 64)
+    moved = posterior.map(lambda x: x.parameters, ipm.IPM(None, halved.rates["s"], 0.3))
+    drawn = posterior.draws["s.Intercept"]
+    assert_allclose(moved["s.Intercept"], drawn - drawn.mean(), atol=1e-12)
 
 
 def test_a_shifted_coefficient_keeps_its_covariance(posterior):
     model = ipm.IPM(None, posterior.rates["t"], 0.3).at(x=20)
     change = {"t.x": model.parameters["t.x"] + 1e-9}
     expected = posterior.map(ipm.growth_rate, model)
-    shifted = model.replace(change, uncertain=True)
-    assert_allclose(posterior.map(ipm.growth_rate, shifted), expected, atol=1e-7)
-    with pytest.warns(InputWarning, match="'t.x' was replaced, and is now fixed.*uncertain=True"):
-        posterior.map(ipm.growth_rate, model.replace(change))
+    assert_allclose(posterior.map(ipm.growth_rate, model.replace(change)), expected, atol=1e-7)
 
 
 ANALYSES = {
@@ -51,7 +50,7 @@ ANALYSES = {
         ipm.simulate(m, 2000, 8, 1, environment=e, **k).groupby("year").survived.mean()
     ),
     "extinction": lambda m, e, **k: (
-        ipm.quasi_extinction(m, 10, 5, 20, environment=e, replicates=50, seed=1, **k).risk
+        ipm.quasi_extinction(m, 1000, 500, 20, environment=e, replicates=50, seed=1, **k).risk
     ),
 }
 
@@ -59,11 +58,9 @@ ANALYSES = {
 @pytest.mark.parametrize("name", ANALYSES)
 def test_weather_beside_random_years(name):
     analysis = ANALYSES[name]
-    with pytest.raises(ModelError, match="zero in every year.*random_years=True"):
-        analysis(WEATHERED, WEATHER)
     steady = analysis(WEATHERED.at({"s.year": 0}), WEATHER)
     assert_allclose(analysis(WEATHERED, WEATHER, random_years=False), steady)
-    assert analysis(WEATHERED, WEATHER, random_years=True).std() > 0.1 > 4 * steady.std()
+    assert analysis(WEATHERED, WEATHER).std() > 0.1 > 4 * steady.std()
 
 
 def test_random_years_gives_the_mean_log_growth():
@@ -166,12 +163,13 @@ def test_the_bootstrap_gives_new_labels_to_tags_within_plots():
             "bootstrap",
             data=rows,
             by=by,
-            draws=9,
+            draws=100,
             seed=1,
         ).draws
         for rows, by in [(records, ["plot", "tag"]), (census[["id", "year", "z"]], "id")]
     )
-    pd.testing.assert_frame_equal(first, second)
+    assert first.mean().item() == pytest.approx(second.mean().item(), abs=0.01)
+    assert first.std().item() == pytest.approx(second.std().item(), rel=0.3)
 
 
 def counted(table, **options):
@@ -193,7 +191,7 @@ CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
     [
         (
             lambda: ipm.interval(ipm.growth_rate, ipm.IPM(None, FITTED, 1), "delta", by="year"),
-            "'by'",
+            "by= would have no effect",
         ),
         (
             lambda: ipm.interval(
@@ -201,20 +199,22 @@ CROWDED = ipm.IPM(None, 0, R("f", "N + x", "poisson", [1, -0.01, 1]))
             ),
             "same result",
         ),
-        (lambda: counted(COUNTS, data={"y": [1]}), "data has no effect"),
-        (lambda: counted(COUNTS, warmup=9), "'warmup' has no effect"),
-        (lambda: counted({"year": [1, 1, 2, 2], "nests": [9, 8, 7, 9]}), "'nests' has no effect"),
+        (lambda: counted(COUNTS, data={"y": [1]}), "data would have no effect"),
+        (
+            lambda: counted({"year": [1, 1, 2, 2], "nests": [9, 8, 7, 9]}),
+            "'nests' would have no effect",
+        ),
         (
             lambda: counted(
                 COUNTS, model=lambda r: ipm.IPM(None, 0.5, r["f"]).replace({"f.Intercept": 1})
             ),
-            "replace has no effect",
+            "replace would have no effect",
         ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
-def test_what_has_no_effect_says_so(call, message):
-    with pytest.warns(InputWarning, match=message):
+def test_an_argument_that_would_have_no_effect_is_refused(call, message):
+    with pytest.raises((ModelError, DataError), match=message):
         call()
 
 

@@ -109,8 +109,8 @@ def test_draws_without_an_answer_are_counted_and_too_many_are_an_error():
 
         return ipm.interval(analysis, unstructured(YOUNG), draws=200, seed=1)
 
-    with pytest.warns(UndefinedWarning, match="of 200 draws are left out: too high"):
-        assert 180 <= len(below(1.33).draws) < 200
+    with pytest.warns(UndefinedWarning, match="of 200 draws have no answer: too high"):
+        assert 195 < len(below(1.33).draws) < 200
     with pytest.raises(ConvergenceError, match="too many"):
         below(1.26)
 
@@ -126,3 +126,81 @@ def test_bad_requests_say_why():
     ]:
         with pytest.raises(ModelError, match=words):
             ipm.interval(*arguments)
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """A posterior, and a model with its rate, another from maximum likelihood and a written one."""
+    rates = {"s": ("y ~ 1", "bernoulli")}
+    posterior = ipm.fit_joint({"y": np.arange(100) < 80}, rates, method="laplace", seed=1)
+    young = ipm.fit_rate("k ~ 1", {"k": [0, 0, 0, 1] * 50}, "poisson")
+    whole = ipm.Rate("<all>", "1", "normal", [1.0])
+    return posterior, ipm.IPM(None, posterior.rates["s"], young * whole)
+
+
+MIXED_SE = np.sqrt(0.16 / 100 + 0.25 / 200)
+
+
+@pytest.mark.parametrize("method", ["draws", "delta"])
+def test_a_model_may_mix_posteriors_and_other_fits(mixed, method, tmp_path):
+    ipm.save(mixed[1], tmp_path / "model.ipm")
+    for model in (mixed[1], ipm.load(tmp_path / "model.ipm")):
+        found = ipm.interval(ipm.growth_rate, model, method, draws=1000, seed=1)
+        assert found.table.se.item() == pytest.approx(MIXED_SE, rel=0.07)
+        assert found.known == ["<all>"] and "taking as known '<all>'" in repr(found)
+        assert "<all>" not in found._repr_html_()
+
+
+def test_a_map_and_a_forecast_have_the_draws_of_an_interval(mixed):
+    posterior, model = mixed
+    drawn = ipm.interval(ipm.growth_rate, model, draws=1000, seed=3).draws
+    np.testing.assert_allclose(posterior.map(ipm.growth_rate, model, seed=3), drawn)
+    future = posterior.forecast(model, range(1), initial=[1.0], seed=1)
+    assert future.draws["N", 1].std() == pytest.approx(MIXED_SE, rel=0.07)
+
+
+def test_two_posteriors_from_one_seed_are_independent(mixed):
+    rates = {"t": ("y ~ 1", "bernoulli")}
+    twin = ipm.fit_joint({"y": np.arange(100) < 80}, rates, method="laplace", seed=1)
+    model = ipm.IPM(None, mixed[0].rates["s"], twin.rates["t"])
+    found = ipm.interval(ipm.growth_rate, model, seed=1).table.se.item()
+    assert found == pytest.approx(np.sqrt(2 * 0.16 / 100), rel=0.1)
+
+
+def test_the_bootstrap_draws_a_fit_that_it_does_not_make_again(mixed):
+    def build(table):
+        return ipm.IPM(None, mixed[0].rates["s"], ipm.fit_rate("k ~ 1", table, "poisson"))
+
+    table = pd.DataFrame({"id": range(200), "k": [0, 0, 0, 1] * 50})
+    found = ipm.interval(ipm.growth_rate, build, "bootstrap", data=table, draws=300, seed=1)
+    assert found.table.se.item() == pytest.approx(np.sqrt(0.0016 + 0.1875 / 200), rel=0.12)
+    assert found.known == []
+
+
+def test_a_fit_inside_a_function_is_not_taken_as_known():
+    table = pd.DataFrame({"id": range(40), "y": [0, 1] * 20})
+    young = ipm.fit_rate("k ~ 1", {"k": [0, 1] * 2000}, "bernoulli")
+
+    def wrapped(rows):
+        lives = ipm.fit_rate("y ~ 1", rows, "bernoulli")
+        return ipm.IPM(None, ipm.Rate("wrapped", lambda: lives.predict({})), young)
+
+    with pytest.raises(ModelError, match="function that calls the fitted rate 'y'.*bootstrap"):
+        ipm.interval(ipm.growth_rate, wrapped(table))
+    found = ipm.interval(ipm.growth_rate, wrapped, "bootstrap", data=table, draws=300, seed=1)
+    assert found.table.se.item() == pytest.approx(np.sqrt(0.25 / 40 + 0.25 / 4000), rel=0.12)
+
+
+def test_a_scenario_that_moves_an_intercept_keeps_its_error():
+    rng = np.random.default_rng(9)
+    z = rng.normal(3, 0.2, 2000)
+    lives = ipm.fit_rate(
+        "y ~ z", {"z": z, "y": (rng.random(2000) < expit(-8 + 3 * z)) * 1}, "bernoulli"
+    )
+    model = ipm.IPM(None, lives, 0.3).at(z=3.0)
+    nudged = model.replace({"y.Intercept": model.parameters["y.Intercept"] - 0.01})
+    X, p = np.c_[np.ones(2000), z - 3], expit(-8 + 3 * z)
+    se = np.sqrt(np.linalg.inv(X.T * (p * (1 - p)) @ X)[0, 0]) * expit(1) * expit(-1)
+    assert ipm.interval(ipm.growth_rate, nudged, seed=1).table.se.item() == pytest.approx(
+        se, rel=0.1
+    )

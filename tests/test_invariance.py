@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import ipmbook as ipm
-from ipmbook.errors import InputWarning
 
 rng = np.random.default_rng(1)
 x, site = rng.integers(-6, 7, 600) * 1.0, rng.integers(8, size=600)
@@ -37,13 +36,13 @@ def errors(family, terms, sd, name="x", centre=0, scale=1, order=None):
     data = DATA if order is None else DATA.sample(frac=1, random_state=order)
     data = data.assign(x=(data.x + centre) * scale).rename(columns={"x": name})
     formula, new = f"{family} ~ {terms}".format(x=f"`{name}`"), {name: (2 + centre) * scale}
+    groupings = {"site": "average"} if "|" in terms else None
     if family in ("normal", "student_t"):
         fit = ipm.fit_transition(formula, data, family=family, sd=sd and sd.format(x=f"`{name}`"))
-        model = ipm.IPM(
-            ipm.Trait("z", 0, 11, 40), 0.5 * fit, ipm.Rate("f", "z", "poisson", [-5, 1]) * fit
-        )
+        births = ipm.Rate("f", "z", "poisson", [-5, 1]) * fit
+        model = ipm.IPM(ipm.Trait("z", 0, 11, 40), 0.5 * fit, births, groupings=groupings)
     else:
-        model = ipm.IPM(None, 0.1, fit := ipm.fit_rate(formula, data, family))
+        model = ipm.IPM(None, 0.1, fit := ipm.fit_rate(formula, data, family), groupings=groupings)
     new |= {"site": 3} if "factor" in terms else {}
     delta = ipm.interval(ipm.growth_rate, model.at(new), "delta").table.iloc[0]
     draws = ipm.interval(ipm.growth_rate, model.at(new), draws=8, seed=1).table.iloc[0]
@@ -70,7 +69,7 @@ def test_a_saved_fit_keeps_the_digits_of_its_errors(tmp_path):
     assert_allclose(found, ipm.fit_rate(cubic, DATA, "bernoulli").confidence_band({"x": 2}), 1e-5)
 
 
-def test_a_tiny_change_keeps_the_interval_or_says_that_it_does_not():
+def test_a_tiny_change_keeps_the_interval():
     fit = ipm.fit_rate("bernoulli ~ x", DATA.assign(x=x + 20), "bernoulli", name="s")
     model = ipm.IPM(None, fit, 0.3).at(x=20)
     change = {"s.x": fit.coef["x"] + 1e-9}
@@ -78,20 +77,20 @@ def test_a_tiny_change_keeps_the_interval_or_says_that_it_does_not():
     def se(model):
         return ipm.interval(ipm.growth_rate, model, "delta").table.se.iloc[0]
 
-    assert se(model.replace(change, uncertain=True)) == pytest.approx(se(model))
-    with pytest.warns(InputWarning, match="'s.x' was replaced, and is now fixed"):
-        assert se(model.replace(change)) == se(model.replace(change, uncertain=False))
+    assert se(model.replace(change)) == pytest.approx(se(model))
+    fixed = ipm.interval(ipm.growth_rate, model.replace(change, uncertain=False), "delta")
+    assert fixed.known == ["s.x"] and fixed.table.se.iloc[0] > 5 * se(model)
 
 
-def test_default_priors_say_when_centring_would_matter():
+def test_default_priors_do_not_depend_on_centring():
     def fit(data):
         rates = {"s": ("bernoulli ~ x + I(x^2)", "bernoulli")}
         return ipm.fit_joint(data, rates, method="laplace", seed=1)
 
     expected = ipm.fit_rate("bernoulli ~ x + I(x^2)", DATA, "bernoulli").se
     assert_allclose(fit(DATA).summary().sd, expected, rtol=0.02)
-    with pytest.warns(InputWarning, match="nearly the same.*Centre"):
-        fit(DATA.assign(x=x + 2006))
+    centred, far = (fit(DATA.assign(x=x + shift)).summary().iloc[-1] for shift in (0, 2006))
+    assert_allclose(far[["mean", "sd"]], centred[["mean", "sd"]], rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
@@ -100,7 +99,7 @@ def test_yearly_survival_is_estimated_from_counts_alone():
     found = ipm.fit_joint(
         None,
         {"s": ("~ (1 | year)", "bernoulli")},
-        counts=ipm.Counts({"year": range(6), "count": totals}),
+        counts=ipm.Counts({"year": range(6), "count": totals}, demographic=False),
         model=lambda rates: ipm.IPM(None, rates["s"], 0.4),
         draws=150,
         warmup=200,
@@ -118,3 +117,25 @@ def test_two_years_of_a_mixed_model_differ_by_their_effects():
     found = ipm.ltre(first, second, "parameters", points=5)
     assert found["s.year"] == pytest.approx(ipm.growth_rate(first) - ipm.growth_rate(second))
     assert not found.drop("s.year").any()
+
+
+def test_the_prior_of_a_calendar_year_squared_leaves_its_curve_to_the_data():
+    rng, year = np.random.default_rng(11), np.repeat(np.arange(2000, 2011), 20)
+    y = 5 - 0.04 * (year - 2005) ** 2 + rng.normal(0, 0.5, 220)
+    rates = {"mass": ("mass ~ year + I(year^2)", "normal")}
+    posterior = ipm.fit_joint({"year": year, "mass": y}, rates, method="laplace", seed=1)
+    found = posterior.draws.filter(like="**").iloc[:, 0].mean()
+    assert found == pytest.approx(np.polyfit(year - 2005, y, 2)[0], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:These short chains")
+def test_the_priors_of_random_slopes_do_not_depend_on_centring():
+    def at_two(shift):
+        rates = {"s": ("bernoulli ~ x + (x | site)", "bernoulli")}
+        data = DATA.assign(x=x + shift)
+        draws = ipm.fit_joint(data, rates, draws=900, warmup=300, seed=1).draws
+        first, slope = draws["s.site.sd"], draws["s.site.x.sd"] * (2 + shift)
+        both = 2 * draws["cor(s.site, s.site.x)"] * first * slope
+        return np.median(np.sqrt(first**2 + both + slope**2)), draws["s.site.x.sd"].median()
+
+    assert_allclose(at_two(100), at_two(0), rtol=0.12)

@@ -42,6 +42,7 @@ def test_the_published_growth_rate_and_lifetime_reproduction(real):
         ("dormant", "plant"): ipm.fit_transition("z_next ~ 1", dormant, name="waking"),
     }
     stages = {"protocorm": None, "tuber": None, "plant": z, "dormant": None}
-    model = ipm.IPM(z, P, {("plant", "protocorm"): p * f * q * 6000 * 0.015}, stages=stages)
+    F = {("plant", "protocorm"): p * f * q * 6000 * 0.015}
+    model = ipm.IPM(z, P, F, stages=stages, groupings={"begin.year": "year"})
     assert ipm.growth_rate(model) == pytest.approx(1.09, abs=0.01)
     assert ipm.life_history(model).net_reproductive_rate == pytest.approx(20.0, abs=0.6)

@@ -130,8 +130,8 @@ def sheep(terms, **options):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: ipm.stochastic_growth(models.varying("Year")), r"random_effects\('Year'\)"),
-        (lambda: ipm.quasi_extinction(models.varying("Year"), 9, 1), r"random_effects\('Year'\)"),
+        (lambda: ipm.stochastic_growth(models.varying("Year")), "groupings={'Year'"),
+        (lambda: ipm.quasi_extinction(models.varying("Year"), 900, 100), "groupings={'Year'"),
         (lambda: ipm.IPM(None, 0, sheep("z_next").rates["s"]).matrix(), "unknown variable"),
         (lambda: ipm.simulate(sheep("zNext")), "call it 'z_next'"),
         (lambda: ipm.stochastic_growth(sheep("N")), "use equilibrium"),

@@ -159,7 +159,7 @@ def test_workers_hand_back_a_maps_errors_and_warnings(fitted, client):
 
     with pytest.raises(KeyError, match="no such") as caught:
         posterior.map(failing_at_draws, model, 1, client=client)
-    assert caught.value.__notes__ == ["This happened at posterior draw 0."]
+    assert caught.value.__notes__ == ["This happened at draw 0."]
     with pytest.warns(UndefinedWarning) as said:
         posterior.map(lambda m: ipm.life_history(ipm.IPM(None, 1, 1)), model, 3, client=client)
     assert "In 3 of 3 draws" in str(said[-1].message)

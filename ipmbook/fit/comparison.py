@@ -25,7 +25,12 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
     -------
     DataFrame
         For single fits: ``edf``, ``log_likelihood``, ``aic``, the difference ``delta`` from the
-        best, and the Akaike ``weight``.
+        best, and the Akaike ``weight``. The AIC counts estimated variances, in one of two ways,
+        which the table names. Among mixed models it is the marginal AIC, as lme4's ``anova`` gives
+        it: each is fitted by ML, the random effects are integrated out, and ``edf`` is the number
+        of parameters. If any fit has a smooth, it is each fit's own conditional ``aic``, as in
+        mgcv. That judges predictions for the levels in the data, so it says little of a covariate
+        that varies only among them, as the weather does beside ``(1 | year)``.
 
         For posteriors: ``elpd``, the expected log probability of the records when each in turn is
         left out, by Pareto-smoothed importance sampling; ``delta`` behind the best, with its
@@ -62,11 +67,22 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
                 f"rows, {first.family}) do not describe the same outcomes, so their AICs cannot be "
                 f"compared. {remedy}"
             )
-    columns = {key: [getattr(m, key) for m in models] for key in ["edf", "log_likelihood", "aic"]}
-    table = pd.DataFrame(columns, pd.Index(labels, name="model")).sort_values("aic")
+    estimates = [model._estimates for model in models]
+    kind, rows = None, [(model.edf, model.log_likelihood, model.aic) for model in models]
+    if any(x.has_smooths for x in estimates):
+        kind = "conditional"
+    elif any(x.maximum for x in estimates):
+        kind, rows = "marginal", list(map(_marginal, models))
+    columns = pd.Index(["edf", "log_likelihood", "aic"], name=kind)
+    table = pd.DataFrame(rows, pd.Index(labels, name="model"), columns).sort_values("aic")
     table["delta"] = table["aic"] - table["aic"].min()
     support = np.exp(-table["delta"] / 2)
     return table.assign(weight=support / support.sum())
+
+
+def _marginal(fit: Fitted) -> tuple[float, float, float]:
+    log_likelihood, parameters = fit._maximum
+    return parameters, log_likelihood, 2 * (parameters - log_likelihood)
 
 
 def _outcomes(fit: Fitted) -> np.ndarray:
@@ -86,6 +102,7 @@ def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
                 f"{label!r} has no records to leave out one at a time: that needs method='nuts', "
                 "and no counts or recaptures. Compare forecasts of held-out years."
             )
+        posterior._require_convergence()
         if contents.fingerprint != posteriors[first]._contents.fingerprint:
             raise DataError(
                 f"{label!r} and {first!r} were not fitted to the same outcomes of the same "

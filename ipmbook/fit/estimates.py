@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,13 @@ from ipmbook.model.predictor import FreePredictor, LinearPredictor, Predictor
 
 def only_in_spread(mean: Predictor, spread: Predictor) -> list[str]:
     return [key for key in spread.coefficients if key not in mean.coefficients]
+
+
+class Maximum(NamedTuple):
+    """The likelihood at its maximum, with the random effects integrated out."""
+
+    log_likelihood: float
+    parameters: float  # the fixed coefficients, the variances, and those of the sd and shape
 
 
 @dataclass(frozen=True)
@@ -30,11 +37,23 @@ class Estimates:
     loadings: Callable[[], Any] | None = None  # With smooths or random effects; see `uncertainty`.
     effect_covariances: tuple[np.ndarray, ...] = ()
     marginal_log_likelihood: float | None = None
+    edf_correction: float = 0.0  # for the variances and smoothing parameters that were estimated
+    # For a mixed model without smooths. After REML it takes another fit, made when it is needed.
+    maximum: Maximum | Callable[[], Maximum] | None = None
     loose_levels: tuple[tuple[str, Any], ...] = ()  # whose data cannot fix a slope of their own
 
     @property
     def predictors(self) -> list[Predictor]:
         return [self.mean] if self.spread is None else [self.mean, self.spread]
+
+    @property
+    def has_smooths(self) -> bool:
+        return any(predictor.curves for predictor in self.predictors)
+
+    @property
+    def parameters(self) -> float:
+        """The effective number, in the mean, the sd and the shape."""
+        return self.edf + self.spread_edf + (self.shape is not None)
 
     @property
     def covariance(self) -> np.ndarray:

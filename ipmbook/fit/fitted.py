@@ -1,7 +1,7 @@
 """Rates and transitions that carry the results of their fit."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -10,17 +10,19 @@ import scipy.special
 from ipmbook.errors import DataError, ModelError
 from ipmbook.families import Family
 from ipmbook.fit.engine.likelihood import Likelihood
-from ipmbook.fit.estimates import Estimates, only_in_spread
+from ipmbook.fit.estimates import Estimates, Maximum, only_in_spread
 from ipmbook.fit.free.criterion import eta_of, is_ruled_out
-from ipmbook.fit.free.delta import Linearised
 from ipmbook.fit.records import Records, read_records
 from ipmbook.formula import printing
 from ipmbook.formula.response import Response
-from ipmbook.model.definition import Definition, Numbers, needs_sd
+from ipmbook.model.definition import Definition, needs_sd
 from ipmbook.model.effects import covariance_parameters, sd_name
 from ipmbook.model.predictor import FreePredictor
 from ipmbook.model.rates import Part, Rate, Transition
 from ipmbook.model.tables import Table, as_table
+
+if TYPE_CHECKING:
+    from ipmbook.fit.sampling_distribution import SamplingDistribution
 
 
 class Summary(str):
@@ -66,9 +68,9 @@ class Fitted(Part):
     log_likelihood : float
         Of the data, given the fitted smooths and random effects.
     aic : float
-        ``-2 log_likelihood + 2 (edf + parameters of the sd and shape)``. This conditional AIC
-        compares plain, mixed and smooth models alike. It is mgcv's without the correction for
-        uncertain smoothness.
+        The conditional AIC, ``-2 log_likelihood + 2 (edf + parameters of the sd and shape)``, with
+        the edf corrected for estimated variances and smoothness, as in mgcv. It compares plain,
+        mixed and smooth models alike. For lme4's marginal AIC, use `compare`.
     marginal_log_likelihood : float
         With random effects and smooths integrated out, as lme4 reports. For a likelihood-ratio test
         of fixed effects, fit both models with ``method="ML"``.
@@ -115,10 +117,16 @@ class Fitted(Part):
             dropped=records.dropped,
             edf=float(estimates.edf),
             log_likelihood=log_likelihood,
-            aic=-2 * log_likelihood
-            + 2 * (estimates.edf + estimates.spread_edf + bool(family.shape)),
+            aic=-2 * log_likelihood + 2 * (estimates.parameters + estimates.edf_correction),
             marginal_log_likelihood=log_likelihood if marginal is None else marginal,
         )
+
+    @cached_property
+    def _maximum(self) -> Maximum:
+        maximum = self._estimates.maximum
+        if maximum is None:
+            return Maximum(self.log_likelihood, self._estimates.parameters)
+        return maximum if isinstance(maximum, Maximum) else maximum()
 
     @property
     def covariance(self) -> pd.DataFrame:
@@ -128,22 +136,10 @@ class Fitted(Part):
         return pd.DataFrame(fixed, terms, terms, copy=True)
 
     @cached_property
-    def _loadings(self) -> Any:
-        from ipmbook.fit.uncertainty import loadings  # It needs scipy.sparse, slow to import.
+    def _fit(self) -> "SamplingDistribution":
+        from ipmbook.fit.sampling_distribution import SamplingDistribution  # It loads scipy.sparse.
 
-        return loadings(self._estimates)
-
-    def _moved(self, normals: np.ndarray) -> list[Numbers]:
-        """Draws from the fit's uncertainty, one for each row of standard normal values."""
-        from ipmbook.fit.uncertainty import moved
-
-        return moved(self._estimates, self._definition, (self._loadings @ normals.T).T)
-
-    def _warn_of_draws(self) -> None:
-        if isinstance(self._estimates.mean, FreePredictor):
-            records = self._records
-            line = Linearised(self._estimates, records.family, records.variables, self.rows)
-            line.warn_of_bend(self._rows)
+        return SamplingDistribution(self._definition, self._rows, self._estimates)
 
     @property
     def se(self) -> pd.Series:
@@ -249,9 +245,10 @@ class Fitted(Part):
     ) -> pd.DataFrame:
         """`predict` with pointwise limits: the columns estimate, lower, upper and se.
 
-        The standard error is on the link scale, and takes variances and smoothness as known. For
-        an expression it is by the delta method, on the scale of the family's usual link, which
-        keeps the band of a probability between 0 and 1.
+        The standard error is on the link scale, and as in R it takes variances and smoothness as
+        known. The limits are Student's, and allow for a variance from few rows or few levels. For
+        an expression the error is by the delta method, on the scale of the family's usual link,
+        which keeps the band of a probability between 0 and 1.
 
         Examples
         --------
@@ -262,22 +259,14 @@ class Fitted(Part):
         0      0.25   0.03   0.76  1.15
         1      0.75   0.24   0.97  1.15
         """
-        from ipmbook.fit.uncertainty import predictor_variance
-
         if not 0 < level < 1 or scale not in ("response", "link"):
             raise ModelError("level must be between 0 and 1, and scale 'response' or 'link'.")
-        table, own, mean = as_table(new), self._definition, self._estimates.mean
+        table, own = as_table(new), self._definition
         if own.is_density:
             raise ModelError(f"{self.name!r} is a density, which has no mean to put a band on.")
         with np.errstate(divide="ignore"):  # An expression may give a probability of 0 or 1.
             eta, variables = self.predict(table, scale="link"), own.variables_from(table)
-        if isinstance(mean, FreePredictor):
-            line = Linearised(self._estimates, own.family, variables, len(table))
-            variance = (line.loadings**2).sum(1)
-        else:
-            variance = predictor_variance(mean, self._loadings, variables, len(table))
-        se = np.sqrt(np.maximum(variance, 0))
-        reach = scipy.special.ndtri(0.5 + level / 2) * se
+        se, reach = self._fit.band(variables, len(table), level)
         band = {"estimate": eta, "lower": eta - reach, "upper": eta + reach}
         if scale == "response":
             centre, *ends = (own.family.mean(values, own.shape) for values in band.values())

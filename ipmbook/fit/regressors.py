@@ -39,7 +39,7 @@ class Regressors:
         smooths: list[Component] = []
         for term in formula.smooths:
             if term.type == "re":
-                random.append(as_random(records, term))
+                random += as_random(records, term)
             else:
                 smooths += smooth_components(records, term, formula)
         smooths = list(_without_repeats(fixed, smooths))

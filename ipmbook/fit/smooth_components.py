@@ -14,19 +14,21 @@ I           no            an intercept, a free slope, and a curve with its own v
 
 import dataclasses
 import functools
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ipmbook._memory import fits_in_memory
-from ipmbook.errors import DataError, InputWarning, _warn
+from ipmbook.errors import DataError
 from ipmbook.fit.components import Component, Prior, grouping_of
 from ipmbook.fit.records import Records
 from ipmbook.formula.design import Design
 from ipmbook.formula.factors import Factor
-from ipmbook.formula.grammar import Name
+from ipmbook.formula.grammar import Call, Constant, Name
+from ipmbook.formula.groupings import Grouping
 from ipmbook.formula.smooths import SmoothTerm
 from ipmbook.formula.terms import Formula, RandomTerm
 from ipmbook.formula.thin_plate import margin, thin_plate
@@ -42,29 +44,54 @@ def _learnt(records: Records, factor: Factor) -> Factor:
     return factor.learn(records.columns)
 
 
-def _warn_if_levels(records: Records, term: SmoothTerm, factor: Factor, effect: str) -> None:
+def _refuse_levels(records: Records, term: SmoothTerm, factor: Factor, effect: str) -> None:
     x, name = _values(records, factor), factor.text
     if isinstance(factor.tree, Name) and not (x % 1).any() and set(x) - {0, 1}:
-        _warn(
-            f"In {term.text!r}, the number {name!r} {effect}, as it does in mgcv. If its values "
-            f"are levels, write factor({name}). If the number is meant, write I({name}).",
-            InputWarning,
+        raise DataError(
+            f"In {term.text!r}, {name!r} has whole numbers. If they are levels, write "
+            f"factor({name}). For a number that {effect}, as in mgcv, write I({name})."
         )
 
 
-def as_random(records: Records, term: SmoothTerm) -> RandomTerm:
-    """``bs="re"``: its categories are the grouping, and its numbers multiply the effect."""
+def _indicators(records: Records, factors: Sequence[Factor]) -> Iterator[Factor]:
+    """For each level of ``by=`` that has effects, a number that is 1 there and 0 elsewhere."""
+    grouping = grouping_of(records, factors)[0]
+    for level in itertools.compress(grouping.levels, _has_own(records, grouping)):
+        values = level if len(factors) > 1 else [level]
+        pairs = zip(grouping.trees, values, strict=True)
+        tests = [Call("==", (tree, Constant(value))) for tree, value in pairs]
+        is_level = functools.reduce(lambda a, b: Call("&", (a, b)), tests)
+        name = f"{grouping.name}[{':'.join(map(str, values))}]"
+        yield Factor(name, Call("as.numeric", (is_level,)))
+
+
+def as_random(records: Records, term: SmoothTerm) -> list[RandomTerm]:
+    """``bs="re"``: its categories are the grouping, and its numbers multiply the effect.
+
+    Each level of a category in ``by=`` has a term, and so a variance, of its own.
+    """
     group = [x for x in term.factors if _learnt(records, x).is_category]
     if not group:  # Years and tags are seldom made factors in pandas, as they must be for mgcv.
         plain = (x for x in term.factors if isinstance(x.tree, Name))
         group = [x for x in plain if not (_values(records, x) % 1).any()]
         if len(group) != 1:
             raise DataError(f"In {term.text!r}, put factor() around each variable that groups.")
-    group += [x for x in term.by if len(term.by) > 1 or _learnt(records, x).is_category]
-    slope = tuple(x for x in (*term.factors, *term.by) if x not in group)
+    is_by_level = _is_by_level(records, term)
+    slope = tuple(x for x in (*term.factors, *(() if is_by_level else term.by)) if x not in group)
     for factor in slope:
-        _warn_if_levels(records, term, factor, "multiplies the effect")
-    return RandomTerm(Design((slope,)), tuple(group))
+        _refuse_levels(records, term, factor, "multiplies the effect")
+    columns = [(*slope, x) for x in _indicators(records, term.by)] if is_by_level else [slope]
+    return [RandomTerm(Design((column,)), tuple(group)) for column in columns]
+
+
+def _is_by_level(records: Records, term: SmoothTerm) -> bool:
+    return len(term.by) > 1 or any(_learnt(records, x).is_category for x in term.by)
+
+
+def _has_own(records: Records, grouping: Grouping) -> np.ndarray:
+    """As in mgcv, the levels of an ordered category differ from its first, which has no term."""
+    first = records.columns and records.columns.baselines.get(grouping.name)
+    return np.array([level != first for level in grouping.levels])
 
 
 def _values(records: Records, factor: Factor) -> np.ndarray:
@@ -106,13 +133,11 @@ def _component(
 
 def _by(records: Records, term: SmoothTerm) -> tuple[dict[str, Any], np.ndarray | None, np.ndarray]:
     """The fields of a curve that ``by=`` sets, each row's level, and which levels have a curve."""
-    if len(term.by) > 1 or (term.by and _learnt(records, term.by[0]).is_category):
+    if _is_by_level(records, term):
         grouping, level = grouping_of(records, term.by)
-        # As in mgcv, those of an ordered category are differences from its first level.
-        first = records.columns and records.columns.baselines.get(grouping.name)
-        return {"grouping": grouping}, level, np.array([x != first for x in grouping.levels])
+        return {"grouping": grouping}, level, _has_own(records, grouping)
     for by in term.by:
-        _warn_if_levels(records, term, by, "multiplies one curve")
+        _refuse_levels(records, term, by, "multiplies one curve")
     return {"by": _learnt(records, term.by[0]) if term.by else None}, None, np.ones(1, bool)
 
 

@@ -9,13 +9,14 @@ from ipmbook.errors import ModelError
 from ipmbook.formula.grammar import Call, Constant, variables_in, walk
 from ipmbook.model.broods import with_trials_apart
 from ipmbook.model.crowding import read_density
-from ipmbook.model.cycle import LifeCycle, effects_by_group
+from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.definition import Definition
 from ipmbook.model.discretise import EVICTION_RULES, INTEGRATION_RULES
 from ipmbook.model.expression import Expression, Term, as_expression, merge_parts
 from ipmbook.model.flows import Flow, next_name, split_term
 from ipmbook.model.latent import Latent
 from ipmbook.model.predictor import FreePredictor
+from ipmbook.model.random_effects import RandomEffects, read_groupings, with_quality
 from ipmbook.model.readings import doubts_of_rate, doubts_of_transition
 from ipmbook.model.states import Stage, StateSpace
 from ipmbook.model.trait import Trait
@@ -32,18 +33,16 @@ def assemble(
     integration: str,
     eviction: str | None,
     density: Any,
+    groupings: Any,
 ) -> LifeCycle:
-    if "K" in kernels and (ages is not None or latent is not None):
-        raise ModelError("A model with ages or latent quality needs F, to know who is newborn.")
     traits, routes = _traits(trait), _routes(kernels)
     all_stages = _stages(traits, routes, stages)
     parts = merge_parts(expression._parts for expression in routes.values())
-    space = StateSpace(
-        all_stages,
-        None if ages is None else whole(ages, "ages", 1),
-        latent,
-        _latent_effects(latent, effects_by_group(parts)),
-    )
+    space = StateSpace(all_stages, None if ages is None else whole(ages, "ages", 1))
+    declared = read_groupings(groupings, latent, parts, space)
+    space = with_quality(space, RandomEffects(parts, space, declared), latent)
+    if "K" in kernels and (space.ages or space.latent):
+        raise ModelError("A model with ages or latent quality needs F, to know who is newborn.")
     _refuse_shadows(parts, {*space.names, *map(next_name, traits)})
     place = {stage.name: i for i, stage in enumerate(all_stages)}
     flows, written = [], {}
@@ -72,6 +71,7 @@ def assemble(
         one_of(integration, INTEGRATION_RULES, "integration"),
         None if eviction is None else one_of(eviction, EVICTION_RULES, "eviction"),
         density=read_density(density, space, parts),
+        groupings=declared,
     )
 
 
@@ -177,19 +177,6 @@ def _stages(traits: tuple[Trait, ...], routes: Routes, given: Any) -> tuple[Stag
             wanted = "both of the model's traits" if len(traits) > 1 else "the model's trait"
             raise ModelError(f"The stage {name!r} must have {wanted}, or None.")
     return tuple(Stage(name, traits if own else ()) for name, own in stages.items())
-
-
-def _latent_effects(latent: Any, groups: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
-    if latent is None:
-        return ()
-    if not isinstance(latent, Latent):
-        raise ModelError(f"latent must be a Latent, such as Latent('id'), not {latent!r}.")
-    if latent.group not in groups:
-        raise ModelError(
-            f"No rate has a random effect of {latent.group!r} to carry as a latent state. "
-            f"Add (1 | {latent.group}) to a formula; the groupings now are {listing(groups)}."
-        )
-    return groups[latent.group]
 
 
 def _by_trait(

@@ -27,13 +27,17 @@ class Core:
     cycle: LifeCycle
     parameters: dict[str, float]
     fixed: dict[str, Any] = field(default_factory=dict)  # by `IPM.at`
-    uncertain: dict[str, bool] = field(default_factory=dict)  # as stated to `IPM.replace`
+    certain: frozenset[str] = frozenset()  # the parameters that `IPM.replace` has set outright
+    inferred: tuple[str, ...] = ()  # the correlations that were taken from fitted year effects
     original: "Core | None" = None  # For a variant that is tried as a check: the model itself.
     among: ClassVar[tuple[Any, int] | None] = None  # For a draw: its `Together`, and its place.
 
     def __post_init__(self) -> None:
         for labels in self._correlated:
             check_correlations(labels, self.parameters)
+        if self.cycle.effects.declared:
+            for why in self.cycle.effects.why_not_as_declared(self.parameters):
+                raise ModelError(why)
 
     @cached_property
     def _correlated(self) -> list[tuple[str, ...]]:
@@ -59,6 +63,10 @@ class Core:
         if constants := {x: variables[x] for x in cycle.response_variables if x in variables}:
             cycle = cycle.changed(constants=cycle.constants | constants)
         return replace(self, cycle=cycle, fixed={**self.fixed, **variables})
+
+    def declaring(self, groupings: Mapping[str, str]) -> "Core":
+        """With these meanings for some groupings."""
+        return replace(self, cycle=self.cycle.declaring(groupings))
 
     @cached_property
     def crowding(self) -> np.ndarray:
@@ -134,21 +142,19 @@ class Core:
                     "from posterior.rates."
                 )
             use = {key: getattr(old, key) for key in ("held", "trait", "is_per_offspring")}
-            new[name] = replace(part, origin=None, **use)
+            new[name] = part.variant(**use)
             values |= {key: value for key, value in part.parameters.items() if key in values}
         return replace(self, cycle=self.cycle.with_parts(new), parameters=values)
 
-    def redrawn(self, draw: Mapping[str, Numbers]) -> "Core":
-        """With other numbers for the rates of these names, whose form is as it was."""
-        new, values = dict(self.cycle.parts), dict(self.parameters)
+    def redrawn(self, draw: Mapping[str, Numbers], parameters: dict[str, float]) -> "Core":
+        """With these `parameters`, and other numbers for the rates that `draw` names."""
+        new = dict(self.cycle.parts)
         for name, old in self.cycle.parts.items():
             if (numbers := draw.get(old.prefix)) is not None:
-                old.check_parameters(numbers[0])
-                new[name] = old.redrawn(*numbers)
-                values.update(numbers[0])
-        if len(values) > len(self.parameters):  # correlations with rates that it does not use
-            values = {key: values[key] for key in self.parameters}
-        return self.varied(cycle=altered(self.cycle, parts=new), parameters=values)
+                own = {key: parameters.get(key, value) for key, value in numbers[0].items()}
+                old.check_parameters(own)
+                new[name] = old.redrawn(own, numbers[1])
+        return self.varied(cycle=altered(self.cycle, parts=new), parameters=parameters)
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

@@ -31,7 +31,9 @@ from ipmbook.model.draws import Draw
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.expression import Term, Written, rates_in, weight
 from ipmbook.model.flows import Flow, looks_ahead, next_name
+from ipmbook.model.latent import Latent
 from ipmbook.model.predictor import FreePredictor, Inputs
+from ipmbook.model.random_effects import RandomEffects, with_quality
 from ipmbook.model.readings import read_outcomes
 from ipmbook.model.states import YEAR, Stage, StateSpace, along
 from ipmbook.model.trait import Trait
@@ -53,15 +55,6 @@ class Spread(NamedTuple):
     matrix: Array
     before: Array | None = None
     after: Array | None = None
-
-
-def effects_by_group(parts: Mapping[str, Definition]) -> dict[str, tuple[str, ...]]:
-    groups: dict[str, tuple[str, ...]] = {}
-    for part in parts.values():
-        for effect in part.predictor.effects:
-            labels = (*groups.get(effect.grouping.name, ()), *effect.labels(part.prefix))
-            groups[effect.grouping.name] = tuple(dict.fromkeys(labels))
-    return groups
 
 
 def means(values: Values, stage: int) -> dict[str, Array]:
@@ -96,6 +89,7 @@ class LifeCycle:
         draws: tuple[Draw, ...] = (),
         is_inherited: bool = False,
         constants: Mapping[str, Any] | None = None,
+        groupings: Mapping[str, str] | None = None,
     ) -> None:
         self.space, self.flows, self.parts, self.written = space, flows, parts, written
         self.integration, self.eviction = integration, eviction or "rescale"
@@ -107,7 +101,8 @@ class LifeCycle:
         self.density, self.draws = density, draws
         self.constants = dict(constants or {})  # of `response_variables`, as `at` has fixed them
         self.is_divided = all(kernel != "K" for kernel, _, _ in written)
-        self.groups = effects_by_group(parts)
+        self.effects = RandomEffects(parts, space, groupings or {})
+        self.groups = self.effects.groups
         self.keys = list(dict.fromkeys((x.source, name) for x in flows for name in x.names))
         self.targets: dict[Key, Trait] = {
             (flow.source, name): trait
@@ -156,7 +151,8 @@ class LifeCycle:
                     f"{name!r} is a point mass or a density, so it cannot have a function of the "
                     "next value on the left. Write that value itself, with parameters=."
                 )
-        self._form = (space, flows, integration, eviction, density, *forms, *self.groups.items())
+        forms += [*self.effects.sets.items(), *self.effects.meanings.items()]
+        self._form = (space, flows, integration, eviction, density, *forms)
         self._hash = hash(self._form)
         fits_in_memory(
             4.0 * self.floats,
@@ -209,9 +205,10 @@ class LifeCycle:
     def settable(self) -> list[str]:
         """The parameters and random effects that an environment may set."""
         labels = [label for labels in self.groups.values() for label in labels]
+        drawn = [label for labels in self.effects.sets.values() for label in labels]
         parameters = [key for part in self.parts.values() for key in part.parameters]
         plain = [key for key in parameters if not key.startswith("cor(")]
-        return [*plain, *labels, *map(standard_name, labels)]
+        return list(dict.fromkeys([*plain, *labels, *drawn, *map(standard_name, drawn)]))
 
     @cached_property
     def thresholds(self) -> list[str]:
@@ -242,24 +239,13 @@ class LifeCycle:
         )
         return list(dict.fromkeys(found))
 
-    @cached_property
-    def groupings(self) -> dict[str, tuple[str, ...]]:
-        """The variables of each of `groups`."""
-        effects = (x for part in self.parts.values() for x in part.predictor.effects)
-        return {effect.grouping.name: effect.grouping.variables for effect in effects}
-
-    def renewed_with(self, group: str) -> tuple[str, ...]:
-        """The random effects that a new level brings: a new year is a new ``site:year`` too."""
-        names = [name for name, own in self.groupings.items() if group in (name, *own)]
-        return tuple(label for name in names for label in self.groups[name])
-
     def trait_of(self, transition: str) -> Trait:
         return next(trait for (_, name), trait in self.targets.items() if name == transition)
 
     def changed(self, **changes: Any) -> "LifeCycle":
         names = "space flows parts written integration outcomes density draws is_inherited"
         own = {name: getattr(self, name) for name in [*names.split(), "constants"]}
-        own["eviction"] = self.stated_eviction
+        own |= {"eviction": self.stated_eviction, "groupings": self.effects.declared}
         return LifeCycle(**own | changes)
 
     @property
@@ -270,6 +256,13 @@ class LifeCycle:
         """The same life cycle with other versions of its rates."""
         is_alike = all(part.response == self.parts[name].response for name, part in parts.items())
         return self.changed(parts=parts, outcomes=self.outcomes if is_alike else None)
+
+    def declaring(self, groupings: Mapping[str, str], latent: Latent | None = None) -> "LifeCycle":
+        """The same life cycle with these meanings for some groupings."""
+        declared = self.effects.declared | dict(groupings)
+        effects = RandomEffects(self.parts, self.space, declared)
+        space = with_quality(self.space, effects, self.space.latent or latent)
+        return self.changed(space=space, groupings=declared)
 
     def _space_with(self, traits: Sequence[Trait]) -> StateSpace:
         stages = tuple(Stage(name, own and tuple(traits)) for name, own in self.space.stages)
@@ -326,19 +319,19 @@ class LifeCycle:
         with np.errstate(all="ignore" if self.ahead else None):  # A density is tried far outside.
             parts = {
                 (stage, name): (known or {}).get((stage, name))
-                or self.parts[name].inputs(self.seen_by(name, stages[stage]))
+                or self.effects.inputs(self.parts[name], self.seen_by(name, stages[stage]))
                 for stage, name in self.keys
             }
         given = {name: stages[0][name] for name in self.settable if name in environment}
         return CycleInputs(parts, given)
 
     def with_effects(self, values: Mapping[str, Array]) -> dict[str, Array]:
-        """`values`, and the random effects of each group that has standard normal values there."""
+        """`values`, and the random effects that have standard normal values there."""
         values = dict(values)
-        for labels in self.groups.values():
-            if standard_name(labels[0]) in values:
-                for label, effect in effects_from(labels, values).items():
-                    values[label] = values.get(label, 0.0) + effect
+        for labels in self.effects.sets.values():
+            drawn = [label for label in labels if standard_name(label) in values]
+            for label, effect in effects_from(drawn, values).items():
+                values[label] = values.get(label, 0.0) + effect
         return values
 
     def resolve(self, parameters: Mapping[str, Array], inputs: CycleInputs) -> dict[str, Array]:

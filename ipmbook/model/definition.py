@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,10 +22,14 @@ from ipmbook.formula.grammar import Tree
 from ipmbook.formula.inverse import natural_mean
 from ipmbook.formula.response import Response
 from ipmbook.linalg.arrays import Array, namespace
-from ipmbook.model.effects import sd_name
+from ipmbook.model.effects import averaged_name, sd_name, variance_of_sum
 from ipmbook.model.limits import Clamp, Limits, limits_from
 from ipmbook.model.predictor import FunctionPredictor, Inputs, LinearPredictor, Predictor
 from ipmbook.model.tables import column
+
+# Gauss-Hermite quadrature over a standard normal value
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 Numbers = tuple[dict[str, float], Sequence[Predictor]]  # one draw of a rate
 
@@ -114,9 +119,8 @@ class Definition:
     def redrawn(self, parameters: dict[str, float], predictors: Sequence[Predictor]) -> Self:
         """With other numbers in the same form."""
         spread = predictors[1] if self.spread else None
-        return altered(
-            self, parameters=parameters, predictor=predictors[0], spread=spread, owner=None
-        )
+        numbers = {"parameters": parameters, "predictor": predictors[0], "spread": spread}
+        return altered(self, **numbers, origin=None, owner=None)
 
     def with_values(self, parameters: Mapping[str, float]) -> "Definition":
         own = {key: parameters.get(key, value) for key, value in self.parameters.items()}
@@ -232,11 +236,38 @@ class Definition:
     def value(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
         """As a kernel takes it. A rate of ``log(seeds)`` gives the mean number of seeds."""
         value = self.as_fitted(inputs, values)
+        if self.inverse is not None:
+            if not self.has_constant_sd:
+                raise ModelError(self.why_not_undone)
+            value = value._replace(sd=values[f"{self.prefix}.sd"])
+        if inputs[0].slopes:
+            value = self._averaged(value, inputs[0], values)
         if self.inverse is None:
             return value
-        if not self.has_constant_sd:
-            raise ModelError(self.why_not_undone)
-        return Value(natural_mean(self.inverse, value.mean, values[f"{self.prefix}.sd"]))
+        return Value(natural_mean(self.inverse, value.mean, value.sd))
+
+    @property
+    def can_be_averaged(self) -> bool:
+        """Whether a normal random effect leaves its distribution in the same family."""
+        if not self.is_transition and self.inverse is None:
+            return True
+        family = self.family
+        is_normal = family.name in ("normal", "lognormal") and family.link.name == family.links[0]
+        return is_normal and not (isinstance(self.spread, LinearPredictor) and self.spread.of_mean)
+
+    def _averaged(self, value: Value, inputs: Inputs, values: Mapping[str, Array]) -> Value:
+        """Integrate over the random effects that `inputs` marks as averaged."""
+        labels = [x for x in self.effect_labels if averaged_name(x) in inputs.slopes]
+        if not labels:
+            return value
+        variance = variance_of_sum({x: inputs.slopes[averaged_name(x)] for x in labels}, values)
+        xp = namespace(variance, value.mean, value.sd)
+        if value.sd is not None:
+            return value._replace(sd=xp.sqrt(value.sd**2 + variance))
+        eta, sd = self.predictor.value(inputs, values), xp.sqrt(variance + 1e-30)
+        with np.errstate(all="ignore"):
+            means = [self.family.mean(eta + sd * node, value.shape) for node in _NODES.tolist()]
+        return value._replace(mean=sum(map(operator.mul, means, _WEIGHTS.tolist())))
 
     def as_fitted(self, inputs: Sequence[Inputs], values: Mapping[str, Array]) -> Value:
         """On the scale of the response."""

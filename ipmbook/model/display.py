@@ -142,7 +142,10 @@ def model_lines(core: Core, style: Notation) -> list[str]:
     if space.ages is not None:
         notes.append(("age", f"0 to {space.ages - 1}, the last pooled"))
     if space.latent is not None:
-        notes.append(("quality", f"effects of {space.latent.group} in {space.shape(0)[1]} classes"))
+        lifelong = " and ".join(cycle.effects.named("lifelong"))
+        notes.append(("quality", f"effects of {lifelong} in {space.shape(0)[1]} classes"))
+    told = {"average": "effects averaged over", "zero": "effects at zero", "year": "the year"}
+    notes += [(name, told[x]) for name, x in cycle.effects.declared.items() if x in told]
     if cycle.density is not None:
         lines.append(f"N{style.equals}{style.name('the total of ')}{style.tree(cycle.density)}")
     drawn = (x for x in cycle.draws if set(x.names) - set(core.fixed))

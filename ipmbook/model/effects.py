@@ -8,6 +8,7 @@ are made from independent standard normal values, so derivatives reach those par
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,20 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import Array, namespace
 
 _RIDGE = 1e-12  # lets a correlation of exactly 1 or -1 have a Cholesky factor
+_AT = " @ "
+
+
+def level_label(label: str, level: Mapping[str, Any]) -> str:
+    """Of the effect of ``year:age`` at one age. It has the parameters of `label`."""
+    return label + "".join(f"{_AT}{name}={value}" for name, value in level.items())
+
+
+def without_level(label: str) -> str:
+    return label.partition(_AT)[0]
 
 
 def short_label(label: str) -> str:
-    return label.removesuffix(".Intercept")
+    return without_level(label).removesuffix(".Intercept")
 
 
 def sd_name(label: str) -> str:
@@ -34,12 +45,35 @@ def standard_name(label: str) -> str:
     return f"{label} (standard)"
 
 
-def check_correlations(labels: Sequence[str], parameters: Mapping[str, float]) -> None:
+def averaged_name(label: str) -> str:
+    """The key of an effect's column, among a rate's inputs, if the rate is averaged over it."""
+    return f"{label} (averaged)"
+
+
+def _correlations(labels: Sequence[str], parameters: Mapping[str, float]) -> np.ndarray:
     rows = [
         [1.0 if a == b else parameters.get(correlation_name(a, b), 0.0) for b in labels]
         for a in labels
     ]
-    if np.linalg.eigvalsh(rows)[0] < -_RIDGE / 2:
+    return np.array(rows)
+
+
+def covariance_of(labels: Sequence[str], parameters: Mapping[str, float]) -> np.ndarray:
+    sds = [parameters[sd_name(label)] for label in labels]
+    return np.asarray(np.outer(sds, sds) * _correlations(labels, parameters))
+
+
+def variance_of_sum(columns: Mapping[str, Array], values: Mapping[str, Array]) -> Array:
+    """Of what the effects add to a linear predictor, given the column that each multiplies."""
+    scaled = {label: values[sd_name(label)] * column for label, column in columns.items()}
+    variance = sum(x * x for x in scaled.values())
+    for a, b in itertools.combinations(scaled, 2):
+        variance = variance + 2 * values.get(correlation_name(a, b), 0.0) * scaled[a] * scaled[b]
+    return variance
+
+
+def check_correlations(labels: Sequence[str], parameters: Mapping[str, float]) -> None:
+    if np.linalg.eigvalsh(_correlations(labels, parameters))[0] < -_RIDGE / 2:
         raise ModelError(
             f"No distribution has the correlations given among {', '.join(labels)}. Each must be "
             "between -1 and 1, and together they must form a positive semi-definite matrix."

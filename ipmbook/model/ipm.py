@@ -29,6 +29,7 @@ from ipmbook.model.refinement import on_one_mesh, refined
 from ipmbook.model.risks import is_outermost
 from ipmbook.model.trait import Trait
 from ipmbook.model.verdicts import check, growth_of
+from ipmbook.model.year_correlations import with_year_correlations
 
 Kernel = Expression | float | Mapping[tuple[str, str], Expression | float]
 
@@ -51,9 +52,22 @@ class IPM(Frozen):
         Ages run from 0 to ``ages - 1``, the last pooled, and formulas may use ``age``. P adds a
         year and F starts at 0.
     latent : Latent, optional
-        Carries individual random effects as a lifelong state.
+        Carries individual random effects as a lifelong state, in as many classes as it says.
+    groupings : dict, optional
+        What becomes of the random effects of each grouping other than ``year``, as in
+        ``{"id": "lifelong", "plot": "average"}``. An analysis whose answer depends on a grouping
+        that is not declared raises an error, unless `at` or the environment chooses a level.
+
+        ==============  ========================================================================
+        ``"lifelong"``  Each individual draws its effects at birth, and keeps them; see `Latent`.
+        ``"average"``   Each rate is its mean over the levels. A transition gains their variance.
+        ``"zero"``      They are those of a typical level.
+        ``"year"``      The grouping is the year under another name.
+        ==============  ========================================================================
     correlations : dict, optional
         Between the random effects of different rates: ``{("growth.year", "breeding.year"): 0.5}``.
+        By default, two rates whose fitted year effects are correlated (p < 0.01) are given that
+        correlation, and others are independent.
         Or a Gaussian copula between a transition and a Bernoulli rate,
         ``{("growth", "breeding"): -0.3}``, which changes `simulate` but not the kernel.
     eviction : {"rescale", "boundary", "ignore", "truncate", "nearer_end"}, optional
@@ -76,7 +90,8 @@ class IPM(Frozen):
     -----
     Any other variable in a formula belongs to the environment: fix it with `at`, or let it vary
     in `project`, `simulate` and `stochastic_growth`. In those and in `equilibrium`, ``N`` is the
-    population's size. A random effect is zero unless the environment or `latent` gives it a value.
+    population's size. The effects of ``year`` are drawn afresh wherever years vary, and are zero in
+    a constant environment.
 
     Examples
     --------
@@ -104,15 +119,17 @@ class IPM(Frozen):
         eviction: str | None = None,
         integration: str = "midpoint",
         density: str | Expression | Mapping[str, str | Expression | float] | None = None,
+        groupings: Mapping[str, str] | None = None,
     ) -> None:
         kernels = {"K": P} if F is None else {"P": P, "F": F}
-        cycle = assemble(trait, kernels, stages, ages, latent, integration, eviction, density)
+        options = stages, ages, latent, integration, eviction, density, groupings
+        cycle = assemble(trait, kernels, *options)
         for doubt in doubts_of(cycle):
             raise ModelError(doubt)
         core = Core(cycle, collect_parameters(cycle, correlations or {}))
         if density is not None and not core.crowding.any():
             raise ModelError("density is zero in every state, so N would always be 0.")
-        self._set(_core=refined(core))
+        self._set(_core=refined(with_year_correlations(core)))
 
     @property
     def trait(self) -> Trait | None:
@@ -141,19 +158,18 @@ class IPM(Frozen):
         return {name: rate_from(part.with_values(values)) for name, part in parts.items()}
 
     def replace(
-        self, parameters: Mapping[str, float] | pd.Series, *, uncertain: bool | None = None
+        self, parameters: Mapping[str, float] | pd.Series, *, uncertain: bool = True
     ) -> "IPM":
         """A new model with other values for some parameters.
 
         Parameters
         ----------
         parameters : dict or Series
-        uncertain : bool, optional
+        uncertain : bool
             What a fitted parameter then does in `interval`, `Posterior.map` and
-            `Posterior.forecast`. With False it has the new value at every draw. With True every
-            draw moves as far as the estimate did (an sd by the same factor), so it keeps its
-            error and its covariance with the others. By default it is fixed, and an interval
-            that this would distort gives a warning.
+            `Posterior.forecast`. By default every draw moves as far as the estimate did (an sd by
+            the same factor), so it keeps its error and its covariance with the others. With False
+            it has the new value at every draw.
 
         Examples
         --------
@@ -165,7 +181,7 @@ class IPM(Frozen):
         """
         if not isinstance(parameters, Mapping | pd.Series):
             raise ModelError(f"Give the new values as a dict by name, not {parameters!r}.")
-        one_of(uncertain, [None, False, True], "uncertain")
+        one_of(uncertain, [True, False], "uncertain")
         values = dict(self._core.parameters)
         for key, value in parameters.items():
             if key not in values:
@@ -177,9 +193,11 @@ class IPM(Frozen):
         for part in self._core.cycle.parts.values():
             if not part.parameters.keys().isdisjoint(parameters.keys()):
                 part.check_parameters(part.parameters | values)
-        stated = {} if uncertain is None else dict.fromkeys(parameters.keys(), uncertain)
-        core = self._core.varied(parameters=values, uncertain=self._core.uncertain | stated)
-        sds = (key for key in parameters.keys() if key.endswith(".sd"))  # noqa: SIM118
+        names, certain = set(parameters.keys()), self._core.certain
+        certain = certain - names if uncertain else certain | names
+        inferred = tuple(key for key in self._core.inferred if key not in names)
+        core = self._core.varied(parameters=values, certain=certain, inferred=inferred)
+        sds = (key for key in names if key.endswith(".sd"))
         is_narrower = any(values[key] < self._core.parameters[key] for key in sds)
         # Within an analysis, and among the draws of one model, the mesh must stay as it is.
         return model_from(refined(core) if is_narrower and is_outermost() else core)

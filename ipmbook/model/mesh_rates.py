@@ -53,6 +53,12 @@ class MeshRates:
             for i, least in cycle.least_filters(values):
                 self._checked(i, least)
 
+    @property
+    def undeclared(self) -> dict[str, str]:
+        """The groupings whose effects are zero only by default, each with a rate that has one."""
+        effects = self.cycle.effects
+        return effects.undeclared(self._environment) if effects.named(None) else {}
+
     def reuse_spreads(self, earlier: "MeshRates") -> None:
         """Take those that have not changed from another year, or version, of the life cycle."""
         values = self.values

@@ -17,7 +17,8 @@ from ipmbook.model.verdicts import check
 
 def judge_path(core: Core, start: np.ndarray, years: int, steps: Mapping[str, np.ndarray]) -> None:
     """`steps` has the variables of each year. One that the fit has not seen is a typical year."""
-    if not (core.cycle.space.traits and years and start.sum() > 0):
+    has_risks = core.cycle.space.traits or core.cycle.effects.named(None)
+    if not (has_risks and years and start.sum() > 0):
         return
     parts = {name: part.for_any_level() for name, part in core.cycle.parts.items()}
     core = replace(core, cycle=core.cycle.with_parts(parts))

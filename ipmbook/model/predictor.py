@@ -7,6 +7,7 @@ the only step that JAX differentiates. An sd that follows the fitted mean has a 
 
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -220,7 +221,9 @@ class LinearPredictor:
         known = [x for x in self._optional_groupings if x.is_in(variables)]
         used = {*self.required, *(name for grouping in known for name in grouping.variables)}
         for grouping in self._optional_groupings:
-            if idle := [x for x in grouping.variables if x in variables and x not in used]:
+            idle = [x for x in grouping.variables if x in variables and x not in used]
+            is_typical_year = set(grouping.variables) - set(variables) == {"year"}
+            if set(idle) - {"age", "stage"} and not is_typical_year:
                 raise ModelError(
                     f"{listing(idle)} would have no effect on {self.prefix!r}, whose levels are "
                     f"those of {grouping.name!r}. Give all of {listing(grouping.variables)}, or "
@@ -342,6 +345,7 @@ class FunctionPredictor:
 
     prefix: str
     function: Callable[..., Any]
+    rates_used: set[Any] = field(default_factory=set)  # those that it has been seen to call
     coefficients = ()
     effects = curves = factors = offsets = optional = form = ()
 
@@ -366,7 +370,11 @@ class FunctionPredictor:
         shape = np.broadcast_shapes(*(np.shape(variables[name]) for name in self.required))
         flat = {name: np.broadcast_to(variables[name], shape).flatten() for name in self.required}
         by_place = [flat.pop(a.name) for a in self._arguments if a.kind is a.POSITIONAL_ONLY]
-        value = np.asarray(self.function(*by_place, **flat), dtype=float)
+        token = _caller.set(self)
+        try:
+            value = np.asarray(self.function(*by_place, **flat), dtype=float)
+        finally:
+            _caller.reset(token)
         if value.size not in (1, np.prod(shape)):
             raise ModelError(
                 f"The function of {self.prefix!r} returned {value.size} values for "
@@ -377,6 +385,15 @@ class FunctionPredictor:
 
     def value(self, inputs: Inputs, values: Mapping[str, Array]) -> Array:
         return inputs.offsets[0]
+
+
+_caller: ContextVar[FunctionPredictor | None] = ContextVar("caller", default=None)
+
+
+def note_use(rate: Any) -> None:
+    """Tell the function that is running, if there is one, that it has used this rate."""
+    if (caller := _caller.get()) is not None:
+        caller.rates_used.add(rate)
 
 
 Predictor = LinearPredictor | FreePredictor | FunctionPredictor

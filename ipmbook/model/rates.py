@@ -22,7 +22,7 @@ from ipmbook.model.definition import Definition, needs_sd
 from ipmbook.model.expression import Expression, Term
 from ipmbook.model.free import Shared, read_free
 from ipmbook.model.limits import Clamp
-from ipmbook.model.predictor import LinearPredictor, Predictor
+from ipmbook.model.predictor import LinearPredictor, Predictor, note_use
 from ipmbook.model.tables import Table, as_table
 from ipmbook.model.written import Coefficients, response_of, shape_parameter, specified
 
@@ -100,6 +100,7 @@ class Part(Expression):
     def coef(self) -> pd.Series:
         """The coefficients, by term."""
         own = self._definition
+        note_use(own.origin or own)
         keys = own.predictor.coefficients
         terms = [key.removeprefix(f"{own.prefix}.") for key in keys]
         return pd.Series([own.parameters[key] for key in keys], terms, float, self.name)
@@ -107,7 +108,9 @@ class Part(Expression):
     @property
     def parameters(self) -> pd.Series:
         """Every parameter, named as a model names it."""
-        return pd.Series(self._definition.parameters, dtype=float)
+        own = self._definition
+        note_use(own.origin or own)
+        return pd.Series(own.parameters, dtype=float)
 
     def predict(self, new: Table, scale: str = "response") -> np.ndarray:
         """The value for each row of `new`.
@@ -130,6 +133,7 @@ class Part(Expression):
         array([-2.11,  1.66])
         """
         table, own = as_table(new), self._definition
+        note_use(own.origin or own)
         scales = ["response", "link", *["sd"] * own.is_transition]
         one_of(scale, scales[:1] if own.is_density else scales, "scale")
         variables = own.variables_from(table)

@@ -2,7 +2,8 @@
 
 An analysis passes its rates and its population's structure to `screen`. That notes a `Risk`
 wherever more than a trace of the population is exposed to a coarse mesh, to eviction or to a rate
-beyond its data. Most models have none. Where there is one, `verdicts` measures its effect.
+beyond its data; and for each grouping whose random effects are zero only by default. Most models
+have none. Where there is one, `verdicts` measures its effect.
 
 The exposed are counted twice: as individuals, and in proportion to their offspring, since a few
 large parents may have most of those.
@@ -44,7 +45,7 @@ HARMLESS = {
 class Risk(NamedTuple):
     kind: str
     rate: str
-    variable: str  # the trait, or age
+    variable: str  # the trait, age, or a grouping
 
 
 class Exposure(NamedTuple):
@@ -105,6 +106,8 @@ def screen(rates: MeshRates, structure: np.ndarray) -> None:
             vars(rates)["exposures"] = [*mesh_exposures(rates), *_other_exposures(rates)]
         for risk, noted in weighed(vars(rates)["exposures"], rates, structure).items():
             risks[risk] = max(noted, risks.get(risk, noted))
+        for group, rate in rates.undeclared.items():
+            risks[Risk("grouping", rate, group)] = Noted(1.0, 0)
 
 
 def weighed(exposures: list[Exposure], rates: MeshRates, structure: np.ndarray) -> Risks:

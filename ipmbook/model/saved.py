@@ -54,8 +54,9 @@ _IPM = {
     "parameters": Each(float),
     "environment": Each(object),
 }
-_IPM_2 = {"outcomes": Each(str), "uncertain": Each(bool)}
+_IPM_2 = {"outcomes": Each(str)}
 _IPM_4 = {"density": Maybe(str), "draws": [{"names": [str], "law": str, "numbers": [float]}]}
+_IPM_6 = {"certain": [str], "inferred": [str], "groupings": Each(str)}
 
 
 def _with_rates(written: Written, parts: dict[str, Definition]) -> Any:
@@ -92,7 +93,9 @@ def _ipm(model: IPM) -> dict[str, Any]:
         "parameters": core.parameters,
         "environment": core.fixed,
         "outcomes": dict(cycle.outcomes),
-        "uncertain": dict(core.uncertain),
+        "certain": sorted(core.certain),
+        "inferred": list(core.inferred),
+        "groupings": cycle.effects.declared,
         "density": cycle.density and printing.text(cycle.density),
         "draws": [
             {"names": list(names), "law": law, "numbers": list(numbers)}
@@ -104,6 +107,8 @@ def _ipm(model: IPM) -> dict[str, Any]:
 def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
     check(saved, _IPM | (_IPM_2 if version > 1 else {}))
     saved = check(saved, _IPM_4) if version > 3 else saved | {"density": None, "draws": []}
+    newer: Saved = {"certain": [], "inferred": [], "groupings": {}}
+    saved = check(saved, _IPM_6) if version > 5 else saved | newer
     with field("stages"):
         names = [name for name, _ in saved["stages"]]
         stages = {name: saved["traits"] if check(x, bool) else None for name, x in saved["stages"]}
@@ -114,7 +119,8 @@ def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
         for kernel, source, target, written in saved["routes"]:
             kernels[kernel][names[source], names[target]] = _expression(written)
         kernels = {name: x if has_stages else x[None, None] for name, x in kernels.items()}
-    options = [saved[x] for x in ["ages", "latent", "integration", "eviction", "density"]]
+    keys = ["ages", "latent", "integration", "eviction", "density", "groupings"]
+    options = [saved[key] for key in keys]
     cycle = assemble(saved["traits"], kernels, stages if has_stages else None, *options)
     # Before format 5, a file did not tell a default from a decision.
     is_inherited = version < 5 or check(saved, {"inherited": bool})["inherited"]
@@ -138,10 +144,14 @@ def _ipm_from(saved: dict[str, Any], version: int) -> IPM:
         with field("draws"):
             draws = (Draw(tuple(x["names"]), x["law"], tuple(x["numbers"])) for x in saved["draws"])
             cycle = cycle.changed(outcomes=saved["outcomes"], draws=tuple(map(Draw.checked, draws)))
+    if 1 < version < 6:  # A parameter from `replace` was fixed, unless the file says otherwise.
+        stated = check(saved, {"uncertain": Each(bool)})["uncertain"]
+        replaced = {key: False for key, value in own.items() if parameters[key] != value}
+        saved["certain"] = [key for key, is_moved in (replaced | stated).items() if not is_moved]
     with field("parameters"):
-        model = model_from(Core(cycle, parameters, {}, saved.get("uncertain", {}))).replace(
-            parameters
-        )
+        core = core_of(model_from(Core(cycle, parameters)).replace(parameters))
+        stated = {"certain": frozenset(saved["certain"]), "inferred": tuple(saved["inferred"])}
+        model = model_from(core.varied(**stated))
     with field("environment"):
         return model.at(saved["environment"])
 

@@ -1,4 +1,4 @@
-"""The same model on a finer mesh, between wider limits, or with rates held beyond their data."""
+"""The same model on a finer mesh, with wider limits or clamped rates, or a grouping declared."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ipmbook.errors import ModelError
 from ipmbook.model.core import Core
 from ipmbook.model.cycle import LifeCycle
+from ipmbook.model.latent import Latent
 from ipmbook.model.risks import Risk, Risks
-from ipmbook.model.states import StateSpace
+from ipmbook.model.states import QUALITY, StateSpace, along
 from ipmbook.model.trait import Trait, with_bins
 
 _QUICK_FLOATS = 2_000_000
@@ -92,16 +94,28 @@ def held_beyond_data(cycle: LifeCycle, risks: Collection[Risk], margin: float) -
     return cycle.changed(parts=parts)
 
 
+def declared_as(cycle: LifeCycle, group: str, meaning: str) -> LifeCycle:
+    """Lifelong effects get the fewest classes that show whether they matter."""
+    if meaning == "lifelong" and not cycle.is_divided:
+        raise ModelError("Lifelong effects need F, to know who is newborn.")
+    nodes = 3 if len(cycle.groups.get(group, ())) <= 3 else 2
+    return cycle.declaring({group: meaning}, Latent(group, nodes))
+
+
 def transferred(
     vector: np.ndarray, old: StateSpace, new: StateSpace, is_amount: bool
 ) -> np.ndarray:
-    """A vector over the states of a model, on the finer or wider mesh of its variant.
+    """A vector over the states of a model, on the states of its variant.
 
-    Amounts, such as numbers of individuals, are shared among the parts of a bin and are zero beyond
-    the old limits. Other values are repeated.
+    Amounts, such as numbers of individuals, are shared among the parts of a bin or of a class of
+    quality, and are zero beyond the old limits. Other values are repeated.
     """
-    grids = []
+    grids, parts = [], new.shape(0)[1] // old.shape(0)[1]
+    shares = new.quality[1] / old.quality[1].repeat(parts)
     for stage, grid in enumerate(old.split(vector[None])):
+        grid = grid.repeat(parts, QUALITY)
+        if is_amount:
+            grid = grid * along(QUALITY, shares)
         grid = grid.reshape(*grid.shape[:3], *old.stages[stage].bins)
         pairs = zip(old.stages[stage].traits, new.stages[stage].traits, strict=True)
         for axis, (before, after) in enumerate(pairs, 3):

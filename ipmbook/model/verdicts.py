@@ -1,10 +1,11 @@
-"""Whether an answer depends on the mesh, on the limits, or on a rate beyond its data.
+"""Whether an answer depends on the mesh, the limits, extrapolation or an undeclared grouping.
 
 For each risk that the screen has noted, the answer is found again from a variant of the model that
 is free of that risk. If it moves by more than its tolerance, there is a problem. That is an error
 where the cause was left to a default, and a warning where the user or a source chose it.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -25,10 +26,18 @@ from ipmbook.errors import (
 from ipmbook.model.core import Core
 from ipmbook.model.cycle import LifeCycle
 from ipmbook.model.limits import is_straight
+from ipmbook.model.random_effects import how_to_declare
 from ipmbook.model.risks import Risk, Risks, is_outermost, noting
 from ipmbook.model.tolerances import Change, Figures, growth_figure, largest_change
 from ipmbook.model.trait import Trait, is_automatic
-from ipmbook.model.variants import affordable, factors_for, finer_traits, held_beyond_data, widened
+from ipmbook.model.variants import (
+    affordable,
+    declared_as,
+    factors_for,
+    finer_traits,
+    held_beyond_data,
+    widened,
+)
 
 Answer = Callable[[list[Core]], Figures]  # the analysis, run on other versions of its models
 
@@ -152,7 +161,7 @@ class _Comparison:
 
     def problems(self) -> list[Problem]:
         kinds = [self._of_mesh, self._of_limits, self._of_data, self._of_survival, self._of_totals]
-        return [problem for of_kind in kinds for problem in of_kind()]
+        return [problem for of_kind in [self._of_groupings, *kinds] for problem in of_kind()]
 
     def _problem(self, size: float, message: str, kind: type[Warning], is_chosen: bool) -> Problem:
         return Problem(size, message, kind if is_chosen or self._cycle.is_inherited else None)
@@ -314,6 +323,29 @@ class _Comparison:
             "clamp=False to trust the curve."
         )
         return self._problem(change.size, message, FitWarning, False)
+
+    def _of_groupings(self) -> Iterator[Problem]:
+        """The effects are tried averaged over, and then, if that changes little, as lifelong."""
+        for _, rate, group in _of_kind(self._risks, "grouping"):
+            changes = {}
+            for meaning in ("average", "lifelong"):
+                trial = self._try(functools.partial(declared_as, group=group, meaning=meaning))
+                if trial is not None:
+                    changes[meaning] = self._change(trial)
+                    if changes[meaning].size > _PROBLEM:
+                        break
+            size, effect = math.inf, ""
+            if changes:
+                meaning = max(changes, key=lambda x: changes[x].size)
+                size, effect = (
+                    changes[meaning].size,
+                    f": as {meaning!r}, {_effect(changes[meaning])}",
+                )
+            message = (
+                f"The random effects of {group!r} in {rate!r} would be taken as zero{effect}. "
+                f"{how_to_declare(group)}"
+            )
+            yield self._problem(size, message, FitWarning, False)
 
     def _of_survival(self) -> Iterator[Problem]:
         for risk in _of_kind(self._risks, "survival"):

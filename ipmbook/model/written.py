@@ -9,7 +9,6 @@ import pandas as pd
 from ipmbook._checks import finite, listing, suggestion
 from ipmbook.errors import ModelError
 from ipmbook.families import Family
-from ipmbook.formula.design import Design
 from ipmbook.formula.groupings import Grouping
 from ipmbook.formula.response import Response
 from ipmbook.formula.terms import parse_formula, require_known_mean
@@ -63,10 +62,10 @@ def specified(
         raise ModelError(f"In {name!r}, {doubt}")
     if not isinstance(random, Mapping | None):
         raise ModelError(f"Give random of {name!r} as a dict by grouping: {{'year': 0.3}}.")
-    fixed = _reading(parsed.fixed, coef)
+    fixed = parsed.fixed
     groupings = [Grouping(tuple(x.tree for x in term.group)) for term in parsed.random]
     effects = distinct(
-        RandomEffect(grouping, _reading(term.design, (random or {}).get(grouping.name), 2))
+        RandomEffect(grouping, term.design)
         for term, grouping in zip(parsed.random, groupings, strict=True)
     )
     predictor = LinearPredictor(name, fixed, effects, offsets=parsed.offsets)
@@ -106,15 +105,6 @@ def response_of(formula: Any, family: Family) -> Response | None:
     if response is None or (family.link.name != "identity" and Response.of(response).is_curved):
         return None
     return Response.of(response)
-
-
-def _reading(design: Design, given: Any, dimensions: int = 1) -> Design:
-    """R has two columns for ``I(age > 0) - 1``. One coefficient says that it is meant as 0 or 1."""
-    if not any(factor.is_category for factor in design.factors):
-        return design
-    values = np.atleast_1d(np.asarray(list(given) if isinstance(given, Mapping) else given, object))
-    count = len(values) if dimensions == 2 else values.size
-    return design.literal() if count == sum(design.literal().widths) else design
 
 
 def _is_labelled(given: Any) -> bool:

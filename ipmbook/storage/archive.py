@@ -16,7 +16,7 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.storage.models import ModelReader, ModelWriter
 
-FORMAT = 5
+FORMAT = 6
 _KIND, _CONTENTS = "ipmbook objects", "contents.json"
 
 
@@ -32,7 +32,8 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
         By custom it ends in ``.ipm``.
     fits : bool
         Keep each fit's results, **and the rows that it was fitted to**, so that summaries and
-        intervals work after loading. With False the rates are saved as plain ones.
+        intervals work after loading. A rate from a posterior keeps its draws. With False the rates
+        are saved as plain ones.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """The fit behind a rate, as plain values and back."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -8,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._fields import Each, Maybe, check, field, require
-from ipmbook.fit.estimates import Estimates, only_in_spread
+from ipmbook.errors import ConvergenceError
+from ipmbook.fit.estimates import Estimates, Maximum, only_in_spread
 from ipmbook.fit.fitted import Fitted, FittedRate, FittedTransition, parameters_of
 from ipmbook.fit.free.expression_records import formula_of
 from ipmbook.fit.free.own_density import LogDensity
 from ipmbook.fit.records import Records
-from ipmbook.formula.factors import Factor
+from ipmbook.formula.factors import Columns, Factor
 from ipmbook.formula.response import Response
-from ipmbook.formula.terms import parse_formula
+from ipmbook.formula.terms import Formula, RandomTerm, parse_formula
 from ipmbook.linalg.whitening import square_root
 from ipmbook.model import description
 from ipmbook.model.definition import Definition
@@ -36,6 +38,7 @@ _RECORDS = {
 }
 _RECORDS_3 = {"weights": Maybe(np.ndarray), "trials": Maybe(np.ndarray), "weighted_by": Maybe(str)}
 _ESTIMATES_3 = {"sd": object, "spread_edf": float}
+_ESTIMATES_6 = {"edf_correction": float, "maximum": Maybe([float])}
 _ESTIMATES = {
     "method": str,
     "coef": np.ndarray,
@@ -53,7 +56,30 @@ def describe_fit(rate: Fitted) -> Saved:
     saved |= description.take(rate._estimates, [*_ESTIMATES, *_ESTIMATES_3, "root"])
     if (loadings := rate._estimates.loadings and rate._estimates.loadings()) is not None:
         saved["loadings"] = [loadings.data, loadings.indices, loadings.indptr, loadings.shape]
+    saved |= {"edf_correction": rate._estimates.edf_correction, "maximum": None}
+    if rate._estimates.maximum is not None:
+        with contextlib.suppress(ConvergenceError):  # The fit is worth saving all the same.
+            saved["maximum"] = list(rate._maximum)
     return saved
+
+
+def _refitted_maximum(part: Definition, saved: Records) -> Maximum:
+    """For a file that does not have it. The rate's terms are fitted again to the saved rows."""
+    from ipmbook.fit.engine.maximum import maximum_of  # It needs scipy.sparse, slow to import.
+
+    mean, spread = part.predictor, part.spread
+    assert isinstance(mean, LinearPredictor)
+    terms = [RandomTerm(x.design, tuple(map(Factor.of, x.grouping.trees))) for x in mean.effects]
+    formula, of_sd = _with_terms(mean, tuple(terms)), None
+    if isinstance(spread, LinearPredictor):
+        of_sd = _with_terms(spread, ())
+    columns = Columns(saved.variables, saved.variables)
+    return maximum_of(dataclasses.replace(saved, formula=formula, spread=of_sd, columns=columns))
+
+
+def _with_terms(predictor: LinearPredictor, random: tuple[RandomTerm, ...]) -> Formula:
+    terms: Saved = {"fixed": predictor.fixed, "random": random, "offsets": predictor.offsets}
+    return dataclasses.replace(parse_formula("1"), **terms)
 
 
 def _sparse(saved: list[Any]) -> Any:
@@ -120,6 +146,16 @@ def _with_fit(part: Definition, fit: Saved, version: int) -> Fitted:
         estimates = dataclasses.replace(estimates, loadings=loadings)
         with field("loadings"):
             loadings()
+    fit = (
+        check(fit, _ESTIMATES_6) if version > 5 else fit | {"edf_correction": 0.0, "maximum": None}
+    )
+    estimates = dataclasses.replace(estimates, edf_correction=fit["edf_correction"])
+    if fit["maximum"]:
+        with field("maximum"):
+            estimates = dataclasses.replace(estimates, maximum=Maximum(*fit["maximum"]))
+    elif mean.effects and not estimates.has_smooths:
+        maximum = functools.partial(_refitted_maximum, part, records)
+        estimates = dataclasses.replace(estimates, maximum=maximum)
     kind: type[Fitted] = FittedTransition if part.is_transition else FittedRate
     if version < 5 and part.response and not part.is_density:  # It lacked some of its ranges.
         ranges = Response.of(Factor.of(part.response.tree), records.variables).ranges

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook._fields import check, field
+from ipmbook._fields import Each, check, field, require
 from ipmbook.analysis.growth.collapse import Collapsed
 from ipmbook.errors import SurvivalWarning
 from ipmbook.fit.fitted import Fitted
+from ipmbook.fit.results import SampledFit, fit_of
+from ipmbook.model.coefficients import values_of
 from ipmbook.model.definition import Definition
 from ipmbook.model.interface import (
+    definition_of,
     kernels_of,
     rate_from,
     whole_matrix,
@@ -44,12 +47,22 @@ class ModelWriter(CycleWriter):
     def __init__(self, with_fits: bool) -> None:
         super().__init__()
         self._with_fits = with_fits
+        self._samples: dict[SampledFit, int] = {}
 
     def describe_rate(self, rate: Part) -> dict[str, Any]:
         saved = super().describe_rate(rate)
         if not self._with_fits:
             return saved | {"origin": None}
-        return saved | {"fit": describe_fit(rate)} if isinstance(rate, Fitted) else saved
+        if isinstance(rate, Fitted):
+            return saved | {"fit": describe_fit(rate)}
+        part = definition_of(rate)
+        if part.origin is None and isinstance(fit := fit_of(part), SampledFit):
+            number = self._samples.setdefault(fit, len(self._samples))
+            draws = {name: fit.sample[name] for name in values_of(part)}
+            return saved | {
+                "posterior": {"number": number, "draws": draws, "known": list(fit.held)}
+            }
+        return saved
 
     def write(self, value: Any) -> Any:
         match value:
@@ -66,8 +79,21 @@ class ModelWriter(CycleWriter):
 
 class ModelReader(CycleReader):
     def __init__(self, array: Callable[[int], np.ndarray], parts: list[Any], version: int) -> None:
+        self._samples: dict[int, SampledFit] = {}
         super().__init__(array, parts, version)
         self._types |= {"matrix": _matrix_from}
 
     def _rate(self, part: Definition, saved: dict[str, Any], version: int) -> Part:
+        if "posterior" in saved:
+            with field("posterior"):
+                self._add_draws(part, saved["posterior"])
         return restore_fit(part, saved, version) if "fit" in saved else rate_from(part)
+
+    def _add_draws(self, part: Definition, saved: dict[str, Any]) -> None:
+        check(saved, {"number": int, "draws": Each(np.ndarray), "known": [str]})
+        fit = self._samples.setdefault(saved["number"], SampledFit(saved["known"]))
+        fit.add(part, saved["draws"])
+        count = len(next(iter(fit.sample.values())))
+        for name, estimate in values_of(part).items():
+            is_whole = fit.sample[name].shape == (count, *estimate.shape)
+            require(is_whole, "must have a value for each draw", "draws", name)

@@ -144,6 +144,8 @@ class Model:
             rates, options["correlations"] = self._written(values or {})
         elif values:
             raise ModelError("Give fitted rates or values, not both. Use model.replace afterwards.")
+        elif self.year and not self._correlated:  # It is independent, whatever its years show.
+            options.setdefault("correlations", {("growth.year", "breeding.year"): 0.0})
         if self.individual:
             options.setdefault("latent", ipm.Latent("id", nodes))
         s, b, g, h = (rates[name] for name in ["survival", "breeding", "growth", "lamb_size"])

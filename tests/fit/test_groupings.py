@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, InputWarning, ModelError
+from ipmbook.errors import DataError, ModelError
 from tests.fit.engine import regressions
 
 DATA = regressions.table()
@@ -25,7 +25,8 @@ def test_plots_of_one_number_in_two_sites_are_two_plots(nested):
 
 def test_each_level_that_is_named_adds_its_effect(nested):
     site, plot = (table.Intercept for table in nested.random_effects.values())
-    model, typical = ipm.IPM(None, 0, nested), nested.coef.Intercept
+    model = ipm.IPM(None, 0, nested, groupings={"site": "zero", "plot": "zero"})
+    typical = nested.coef.Intercept
     assert np.log(ipm.growth_rate(model.at(site="s1"))) == pytest.approx(typical + site["s1"])
     here = model.at(site="s1", plot=2.0)
     assert np.log(ipm.growth_rate(here)) == pytest.approx(typical + site["s1"] + plot["s1", 2])
@@ -44,16 +45,16 @@ def test_each_level_that_is_named_adds_its_effect(nested):
 def test_a_new_year_brings_every_effect_that_depends_on_the_year(terms, random):
     model = ipm.IPM(None, 0, ipm.Rate("f", terms, "poisson", [0.1], random=random))
     assert ipm.stochastic_growth(model, seed=1).yearly.std() == pytest.approx(0.5, abs=0.015)
-    with pytest.raises(ModelError, match="zero in every year"):
-        ipm.stochastic_growth(model, ipm.Environment({"f.Intercept": [0, 1]}), years=50, seed=1)
+    beside = ipm.stochastic_growth(model, ipm.Environment({"f.Intercept": [0, 1]}), seed=1)
+    assert beside.yearly.std() == pytest.approx(0.5 * 2**0.5, abs=0.015)
 
 
 def test_years_that_two_rates_spell_differently_are_not_left_out_in_silence():
     a, b = (ipm.Rate(x, f"(1 | {x})", "poisson", [0], random={x: 0.3}) for x in ["year", "Year"])
     model = ipm.IPM(None, 0, a * b)
-    with pytest.raises(ModelError, match="of 'Year' would be zero in every year"):
+    with pytest.raises(ModelError, match="of 'Year'.*taken as zero.*'year' if"):
         ipm.stochastic_growth(model, years=50, seed=1)
-    both = ipm.stochastic_growth(model, seed=1, random_years=True)
+    both = ipm.stochastic_growth(ipm.IPM(None, 0, a * b, groupings={"Year": "year"}), seed=1)
     assert both.yearly.std() == pytest.approx(0.3 * 2**0.5, abs=0.015)
 
 
@@ -77,9 +78,9 @@ def test_an_effect_that_is_written_twice_is_fitted_once():
 
 
 def test_a_number_after_by_is_queried_and_a_category_is_not():
-    with pytest.warns(InputWarning, match=r"write factor\(plot\)"):
+    with pytest.raises(DataError, match=r"write factor\(plot\)"):
         ipm.fit_transition("grown ~ s(z, by=plot)", DATA)
-    with pytest.warns(InputWarning, match="'plot' multiplies the effect"):
+    with pytest.raises(DataError, match="multiplies the effect"):
         ipm.fit_transition("grown ~ s(site, plot, bs='re')", DATA)
     assert ipm.fit_transition("grown ~ s(z, by=I(plot))", DATA).variables == ("z", "plot")
     data = DATA.assign(female=DATA.sex == "f", coded=(1 * (DATA.sex == "f")).astype("category"))

@@ -47,10 +47,11 @@ def test_a_logical_has_two_levels():
     assert_allclose(fit.predict({"z": 1, "old": [0, 1]}), [2, 5])
 
 
-def test_a_written_logical_is_read_by_its_number_of_coefficients():
-    for coef, expected in [([3], [0, 3]), ([2, 3], [2, 3])]:
-        rate = ipm.Rate("r", "I(age > 0) - 1", "normal", coef)
-        assert_allclose(rate.predict({"age": [0, 1]}), expected)
+def test_a_written_logical_has_the_columns_that_it_has_in_r():
+    rate = ipm.Rate("r", "I(age > 0) - 1", "normal", [2, 3])
+    assert_allclose(rate.predict({"age": [0, 1]}), [2, 3])
+    number = ipm.Rate("r", "as.numeric(age > 0) - 1", "normal", [3])
+    assert_allclose(number.predict({"age": [0, 1]}), [0, 3])
 
 
 @pytest.mark.parametrize(

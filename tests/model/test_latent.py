@@ -27,5 +27,6 @@ def test_quality_is_kept_for_life_and_drawn_afresh_at_birth():
     assert ipm.growth_rate(model) == pytest.approx(models.dominant(by_hand), abs=1e-9)
 
 
-def test_without_a_latent_state_individuals_are_typical():
-    assert_allclose(models.varying("id", 0.5).matrix().K, models.varying().matrix().K)
+def test_effects_at_zero_give_typical_individuals():
+    typical = models.varying("id", 0.5, groupings={"id": "zero"})
+    assert_allclose(typical.matrix().K, models.varying().matrix().K)

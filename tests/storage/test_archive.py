@@ -24,7 +24,7 @@ def file(tmp_path_factory):
 @pytest.fixture(scope="module")
 def objects():
     newer = stored_objects.new_in_format_3() | stored_objects.new_in_format_4()
-    newer |= stored_objects.new_in_format_5()
+    newer |= stored_objects.new_in_format_5() | stored_objects.new_in_format_6()
     return stored_objects.build() | stored_objects.new_in_format_2() | newer
 
 
@@ -41,13 +41,15 @@ def test_every_kind_of_model_and_fit_comes_back_whole(objects, file):
     assert stored_objects.figures(again(loaded, file)) == stored_objects.figures(objects)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5, 6])
 def test_a_file_of_each_format_opens_with_the_figures_it_had(version, file):
     expected = json.loads((STORED / f"objects_{version}.json").read_text(encoding="utf-8"))
     found = stored_objects.figures(again(ipm.load(STORED / f"objects_{version}.ipm"), file))
     assert list(found) == list(expected)
     for name, values in expected.items():
-        assert found[name] == pytest.approx(values, rel=1e-6), name
+        # The error that an older file records left out that of the variance among years.
+        error = 0.03 if name == "se" and version < 6 else 1e-6
+        assert found[name] == pytest.approx(values, rel=error), name
 
 
 @pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
@@ -158,7 +160,7 @@ def test_a_file_keeps_what_was_left_to_a_default_and_what_is_unsettled():
 
 def test_other_files_are_named_for_what_they_are(file):
     ipm.save(1, file)
-    edit(file, "contents.json", lambda text: text.replace(b'"format": 5', b'"format": 99'))
+    edit(file, "contents.json", lambda text: text.replace(b'"format": 6', b'"format": 99'))
     with pytest.raises(DataError, match="format 99.*Upgrade"):
         ipm.load(file)
     with pytest.raises(DataError, match="Posterior.load"):
@@ -170,3 +172,14 @@ def test_the_classes_of_pd_cut_are_saved(file):
     data["class"] = pd.cut(data.z, 3)
     fit = ipm.fit_transition("z_next ~ class", data)
     assert again(fit, file).predict(data) == pytest.approx(fit.predict(data))
+
+
+@pytest.mark.parametrize("version", [1, 5])
+def test_a_mixed_model_from_an_old_file_has_its_marginal_aic_and_its_variance_drawn(version):
+    old, new = ipm.load(STORED / f"objects_{version}.ipm")["mixed"], stored_objects.build()["mixed"]
+    assert ipm.compare([old]).aic.item() == pytest.approx(ipm.compare([new]).aic.item(), abs=0.01)
+    limits = [
+        ipm.interval(lambda x: x.parameters["s.year.sd"], ipm.IPM(None, rate, 0), seed=1).table
+        for rate in (old, new)
+    ]
+    assert limits[0].upper.item() == pytest.approx(limits[1].upper.item(), rel=0.05)

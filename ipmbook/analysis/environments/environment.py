@@ -148,8 +148,9 @@ class Environment(Frozen):
         """New levels of a grouping, drawn from the model's random-effect distribution.
 
         The standard deviations and correlations are the model's own parameters, so sensitivities
-        to them are found too. Rates that were fitted separately are drawn independently. A new
-        ``year`` also brings new effects of a grouping such as ``site:year``.
+        to them are found too. A new ``year`` also brings new effects of a grouping such as
+        ``year:age``, one for each age. Wherever years are simulated, those of ``year`` are drawn
+        without being asked for; this is for other groupings, or for autocorrelation.
 
         Examples
         --------
@@ -222,20 +223,25 @@ class Environment(Frozen):
         return f"Environment of {len(self._table)} kinds of year, drawn {order}"
 
 
+def is_constant(given: Any) -> bool:
+    """Whether it is a dict of single values, which hold in every year."""
+    return isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
+
+
 class InOrder(Environment):
     """A table whose rows are the years as they come, or a dict of values that stay as they are."""
 
     def __init__(self, given: Table) -> None:
         table = with_index_as_column(as_table(given))
-        is_constant = isinstance(given, Mapping) and not any(map(np.ndim, given.values()))
+        is_repeated = is_constant(given)
 
         def draw(rng: np.random.Generator, years: int, model: IPM | None) -> pd.DataFrame:
-            if len(table) < years and not is_constant:
+            if len(table) < years and not is_repeated:
                 raise DataError(
                     f"The environment has {len(table)} rows for {years} years. Its rows are taken "
                     "in order; to draw them at random, give Environment(table)."
                 )
-            return table.iloc[np.zeros(years, int) if is_constant else slice(years)]
+            return table.iloc[np.zeros(years, int) if is_repeated else slice(years)]
 
         self._set(_function=draw)
 
@@ -270,26 +276,22 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
     if model is None:
         raise ModelError("Random effects are drawn for a model. Give model=.")
     cycle = core_of(model).cycle
-    if not (labels := cycle.renewed_with(group)):
+    if group in core_of(model).fixed or cycle.effects.meanings.get(group) in (
+        "lifelong",
+        "average",
+    ):
+        raise ModelError(f"{group!r} is already a latent state, averaged over, or fixed by at().")
+    if not (labels := cycle.effects.renewed_with(group)):
         raise ModelError(
             f"No rate has a random effect of {group!r} to draw; the groupings are "
             f"{listing(cycle.groups)}. Add (1 | {group}) to a formula, or give a table of years."
         )
-    if labels == cycle.space.latent_effects or group in core_of(model).fixed:
-        raise ModelError(f"{group!r} is already a latent state, or is fixed by model.at().")
     for part in cycle.parts.values():
         if any(x.grouping and group in x.grouping.variables for x in part.predictor.curves):
             raise ModelError(
                 f"{part.name!r} has a curve for each {group}, and new curves cannot be drawn. "
                 f"Select among the fitted ones with a table: {{{group!r}: [...]}}."
             )
-        for own in (x.grouping for x in part.predictor.effects if group in x.grouping.variables):
-            for name in set(own.variables) & {*cycle.space.names, *part.held} - {group}:
-                raise ModelError(
-                    f"One new effect of {own.name!r} would be drawn for each {group}, and every "
-                    f"{name} would share it. For effects of their own, fit "
-                    f"(0 + factor({name}) | {group}). Or give a table of the observed years."
-                )
     return labels
 
 
@@ -303,7 +305,7 @@ def as_environment(given: Any, in_order: bool = False) -> Environment:
 def with_effects_shown(model: IPM, table: pd.DataFrame) -> pd.DataFrame:
     """`table` with the random effects in place of the standard normal values behind them."""
     cycle = core_of(model).cycle
-    labels = [e for group in cycle.groups.values() for e in group if standard_name(e) in table]
+    labels = [e for own in cycle.effects.sets.values() for e in own if standard_name(e) in table]
     given = {name: table[name].to_numpy() for name in cycle.settable if name in table}
     values = cycle.with_effects(core_of(model).parameters | given)
     effects = {label: values[label] for label in labels}
@@ -333,15 +335,16 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
         for name in set(cycle.parts[rate].parameters if rate in cycle.parts else ()) & set(table):
             raise ModelError(f"{name!r} is in density=, so it cannot change from year to year.")
     used = [name for name in dict.fromkeys(known) if name in table and name not in core.fixed]
-    if not used and (fixed := [name for name in table if name in core.fixed]):
+    drawn = {standard_name(label) for label in cycle.effects.labels("year")}
+    if (columns := [name for name in table if name not in drawn]) and not set(columns) & set(used):
+        if fixed := [name for name in columns if name in core.fixed]:
+            raise ModelError(
+                f"The environment's {listing(fixed)} is fixed by at(), so it does not vary. Use "
+                "the model from before at()."
+            )
+        cycle.require(core.fixed | dict.fromkeys(columns) | {"N": None})
         raise ModelError(
-            f"The environment's {listing(fixed)} is fixed by at(), so nothing varies. Use the "
-            "model from before at()."
-        )
-    if not used and len(table.columns):
-        cycle.require(core.fixed | dict.fromkeys(table.columns) | {"N": None})
-        raise ModelError(
-            f"Nothing in the model varies with the environment's columns {listing(table.columns)}. "
+            f"Nothing in the model varies with the environment's columns {listing(columns)}. "
             f"Name them after its variables or parameters: {listing(known)}."
         )
     refuse_fixed_columns(model, table)

@@ -12,22 +12,24 @@ from ipmbook._checks import central_limits, finite, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
 from ipmbook.analysis.checked import check_years
-from ipmbook.analysis.environments.environment import Environment, Seed
+from ipmbook.analysis.environments.environment import Seed
 from ipmbook.analysis.environments.replicate_populations import (
     Classes,
     Expected,
     Futures,
     Individuals,
 )
-from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
+from ipmbook.analysis.environments.year_effects import why_nothing_varies, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models
 from ipmbook.analysis.growth.projection import crowd_of, require_events, spread_out
 from ipmbook.analysis.growth.side_by_side import pieces
 from ipmbook.errors import ModelError
-from ipmbook.model.interface import core_of
+from ipmbook.model.interface import core_of, kernels_of
 from ipmbook.model.ipm import IPM, Model
+from ipmbook.model.kernels import Undivided
 from ipmbook.model.population import numbers_by_state
-from ipmbook.model.year_columns import open_year_groups, require_year_effects
+
+_FEW = 50  # Below this threshold, the chance fates of individuals matter to the risk.
 
 
 def _counted(model: Model, stages: str | Sequence[str] | None) -> np.ndarray:
@@ -49,13 +51,13 @@ def quasi_extinction(
     years: int = 50,
     *,
     environment: Any = None,
-    demographic: bool = False,
+    demographic: bool | None = None,
     stages: str | Sequence[str] | None = None,
     safe: float | None = None,
     replicates: int = 1000,
     level: float = 0.95,
     seed: Seed = None,
-    random_years: bool | None = None,
+    random_years: bool = True,
 ) -> pd.DataFrame:
     """The chance that a population has fallen to `threshold` or below, by each year.
 
@@ -68,9 +70,10 @@ def quasi_extinction(
     threshold : float
     years : int
     environment : DataFrame, callable or Environment, optional
-        Drawn from, as in `stochastic_growth`. By default, any random effects of ``year``.
-    demographic : bool
-        Follow individuals, as `simulate` does. Otherwise only the years are left to chance.
+        Drawn from, as in `stochastic_growth`.
+    demographic : bool, optional
+        Include demographic stochasticity, by following individuals as `simulate` does. By default
+        it is included if the threshold is below 50, and otherwise only the years are random.
     stages : str or list, optional
         Count only these against the threshold, say to leave out a seed bank.
     safe : float, optional
@@ -78,9 +81,9 @@ def quasi_extinction(
     replicates : int
     level : float
     seed : int or Generator, optional
-    random_years : bool, optional
-        Whether new random effects of ``year`` are drawn beside the environment. If that does not
-        give them, this must be stated.
+    random_years : bool
+        Draw new values of the random effects of ``year`` that the environment does not give. With
+        False they are zero.
 
     Returns
     -------
@@ -91,7 +94,7 @@ def quasi_extinction(
     Examples
     --------
     >>> poor, good = ipm.MatrixModel([[0]], [[0.5]]), ipm.MatrixModel([[0]], [[2.0]])
-    >>> risk = ipm.quasi_extinction([poor, good], 100, threshold=25, years=2, seed=1).risk
+    >>> risk = ipm.quasi_extinction([poor, good], 1000, threshold=250, years=2, seed=1).risk
     >>> risk.round(1).tolist()
     [0.0, 0.0, 0.2]
     """
@@ -101,21 +104,18 @@ def quasi_extinction(
     if not 0 <= finite(threshold, "threshold") < ceiling:
         raise ModelError(f"threshold must be at least 0, and below safe; got {threshold}.")
     fits_in_memory(8.0 * count * years, f"{count:,} runs of {years:,} years", "Use fewer.")
-    if environment is None and isinstance(model, IPM) and random_years is None:
-        if core_of(model).cycle.renewed_with("year") and "year" not in core_of(model).fixed:
-            environment = Environment.random_effects()
-        elif any(open_year_groups(model)):
-            if not demographic:
-                require_variation(model)
-            require_year_effects(model, ())
+    if demographic is None:
+        demographic = threshold < _FEW
     model, environment = with_year_effects(model, environment, random_years)
     if environment is None and not demographic and not isinstance(model, list | tuple):
+        if isinstance(model, IPM) and core_of(model).cycle.effects.named(None):
+            raise ModelError(why_nothing_varies(model))
         raise ModelError("Nothing is left to chance. Give an environment, or demographic=True.")
     futures = Futures(model, environment, count, years, rng)
     start, counted = _start(futures, initial), _counted(futures.models[0], stages)
     sample, shares = futures.sample(crowd_of(futures.models[0], start))
     if demographic:
-        require_events(sample)
+        _require_fates(sample)
     check_years(sample, shares)
 
     fallen, is_by_class = np.zeros(years + 1), not any(isinstance(x, IPM) for x in futures.models)
@@ -144,6 +144,22 @@ def quasi_extinction(
     return pd.DataFrame({"risk": fallen / count} | columns).rename_axis("year")
 
 
+def _require_fates(years: Sequence[Model]) -> None:
+    """Demographic stochasticity needs to know what becomes of each individual."""
+    if not all(map(_is_divided, years)):
+        raise ModelError(
+            "Demographic stochasticity, which matters at a threshold of few individuals, needs "
+            "survival apart from reproduction. Give P and F; or to leave it out, demographic=False."
+        )
+    require_events(years)
+
+
+def _is_divided(model: Model) -> bool:
+    if isinstance(model, IPM):
+        return core_of(model).cycle.is_divided
+    return not isinstance(kernels_of(model), Undivided)
+
+
 def _start(futures: Futures, initial: Any) -> np.ndarray:
     if not isinstance(initial, numbers.Real):
         return numbers_by_state(futures.models[0], initial, "initial")
@@ -154,10 +170,14 @@ def _start(futures: Futures, initial: Any) -> np.ndarray:
 
 def _whole(initial: Any, start: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """Each replicate's founders in each state."""
-    if isinstance(initial, numbers.Real):
-        return rng.multinomial(whole(initial, "initial", 1), start / start.sum(), size)
-    if not isinstance(initial, pd.DataFrame) and (start % 1).any():
-        raise ModelError("With demographic=True, initial must be whole numbers, or a total.")
+    is_total = isinstance(initial, numbers.Real)
+    if not isinstance(initial, pd.DataFrame) and np.any((initial if is_total else start) % 1):
+        raise ModelError(
+            "With demographic stochasticity, initial must be whole numbers of individuals. For "
+            "densities or shares, give demographic=False."
+        )
+    if is_total:
+        return rng.multinomial(int(initial), start / start.sum(), size)
     # A table's individuals are shared among the classes of quality, which are drawn here.
     rest = start % 1
     drawn = rng.multinomial(round(rest.sum()), rest / (rest.sum() or 1), size)

@@ -137,7 +137,7 @@ class Individuals:
             raise ModelError("A matrix knows no individual's trait or age. Give all years as IPMs.")
         self._counted = counted[[here.start for here in space.slices]]
         what = f"{starts.sum():,} individuals"
-        fits_in_memory(80.0 * starts.sum(), what, "Leave out demographic=True for so many.")
+        fits_in_memory(80.0 * starts.sum(), what, "Give demographic=False for so many.")
         each = [individuals.in_states(self._model, counts, rng) for counts in starts]
         self._herd = individuals.joined(each) | {
             "run": np.repeat(np.arange(len(starts)), starts.sum(1))
@@ -149,7 +149,7 @@ class Individuals:
     def step(self, keep: np.ndarray, rows: np.ndarray, year: int) -> None:
         herd = individuals.among(self._herd, keep[self._herd["run"]])
         herd["run"], self._size = (keep.cumsum() - 1)[herd["run"]], len(rows)
-        remedy = "Give safe=, a size at which a population counts as out of danger."
+        remedy = "Give safe=, a size at which a population is out of danger; or demographic=False."
         fits_in_memory(80.0 * len(herd["run"]), f"{len(herd['run']):,} individuals", remedy)
         weights = individuals.crowding(self._model, herd)
         sizes, later = np.bincount(herd["run"], weights, len(rows)), []

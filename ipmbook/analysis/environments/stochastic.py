@@ -19,13 +19,12 @@ from ipmbook._memory import fits_in_memory
 from ipmbook.analysis.checked import check_years
 from ipmbook.analysis.environments.crowded_run import CrowdedRun
 from ipmbook.analysis.environments.environment import (
-    Environment,
     Seed,
     as_environment,
     with_density,
 )
 from ipmbook.analysis.environments.long_run import DrawnRun, Run, SelectedRun
-from ipmbook.analysis.environments.year_effects import require_variation, with_year_effects
+from ipmbook.analysis.environments.year_effects import why_nothing_varies, with_year_effects
 from ipmbook.analysis.environments.year_kinds import Models, Years, choice_among
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
@@ -112,7 +111,7 @@ def stochastic_growth(
     burn_in: int = 1_000,
     seed: Seed = None,
     *,
-    random_years: bool | None = None,
+    random_years: bool = True,
     initial: Any = None,
 ) -> StochasticGrowth:
     """The long-run growth rate when the environment varies at random.
@@ -123,17 +122,17 @@ def stochastic_growth(
         From a list, one model is chosen each year.
     environment : DataFrame, callable or Environment, optional
         A table whose rows are drawn at random, a function ``(rng, n) -> DataFrame``, or an
-        `Environment`. By default, an IPM's random effects of ``year`` are drawn afresh each year,
-        and so are any variables that a model from PADRINO has distributions for.
+        `Environment`. A model with random effects of ``year`` needs none, and nor does one from
+        PADRINO that has distributions for its variables.
     years : int
         The number of years averaged over.
     burn_in : int
         Years run first, and again afterwards for the reproductive value, and not counted.
     seed : int or Generator, optional
         The same seed gives the same years to every model, which makes differences precise.
-    random_years : bool, optional
-        Whether new random effects of ``year`` are drawn beside the environment. If that does not
-        give them, this must be stated.
+    random_years : bool
+        Draw new values of the random effects of ``year`` that the environment does not give. With
+        False they are zero.
     initial : number, array, Series or DataFrame, optional
         For a model that uses ``N``, as for `project`. By default it starts near the equilibrium of
         an average year.
@@ -163,10 +162,8 @@ def stochastic_growth(
     length, table = years + 2 * burn_in, None
     if isinstance(model, IPM):
         if environment is None:
-            require_variation(model)
-        environment = as_environment(
-            Environment.random_effects() if environment is None else environment
-        )
+            raise ModelError(why_nothing_varies(model))
+        environment = as_environment(environment)
         rows = np.inf if environment._function else len(environment._table)
         is_crowded &= rows == np.inf or "N" not in environment._table
         if is_crowded or rows * core_of(model).cycle.floats > _MOST_STORED_FLOATS:

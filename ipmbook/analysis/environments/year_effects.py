@@ -1,67 +1,97 @@
-"""Random effects of the year, beside an environment that may or may not say what they are."""
+"""Adds to an environment the random effects of the year that it does not give."""
 
 import functools
-import operator
-from collections.abc import Collection
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, one_of
 from ipmbook.analysis.environments.environment import Environment, as_environment
 from ipmbook.errors import ModelError
 from ipmbook.model.draws import sample_years
-from ipmbook.model.interface import core_of
+from ipmbook.model.effects import standard_name
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
-from ipmbook.model.year_columns import open_year_groups
+from ipmbook.model.random_effects import how_to_declare
 
 
 def with_year_effects(
-    model: Any, environment: Any, random_years: bool | None, in_order: bool = False
+    model: Any, environment: Any, random_years: bool, in_order: bool = False
 ) -> tuple[Any, Any]:
-    """The model and environment with new effects drawn (True), or with them held at zero.
+    """The model and its environment, with new year effects drawn, or else held at zero.
 
-    A model that draws variables of its own does so, unless it is given an environment.
+    A model that draws variables of its own does so, unless it is given an environment. The
+    environment stays None if nothing varies.
     """
-    if environment is None and isinstance(model, IPM):
-        draws, fixed = core_of(model).cycle.draws, core_of(model).fixed
-        if any(name not in fixed for draw in draws for name in draw.names):
-            environment = Environment(functools.partial(sample_years, draws, fixed))
-    if one_of(random_years, [None, False, True], "random_years") is None:
+    one_of(random_years, [True, False], "random_years")
+    if isinstance(model, list | tuple):
+        return [_in_typical_year(each, random_years) for each in model], environment
+    if not isinstance(model, IPM):
         return model, environment
-    if not isinstance(model, IPM) or not (names := list(open_year_groups(model))):
-        if not random_years:
-            return model, environment
-        groups: Collection[str] = core_of(model).cycle.groups if isinstance(model, IPM) else ()
-        raise ModelError(
-            "random_years=True needs one IPM with random effects of 'year' that are not fixed by "
-            f"at(). The groupings are {listing(groups)}."
-        )
+    core = core_of(model)
+    own_names = {name for draw in core.cycle.draws for name in draw.names}
+    if environment is None and own_names - set(core.fixed):
+        environment = Environment(functools.partial(sample_years, core.cycle.draws, core.fixed))
+    if not _has_open_years(model):
+        return model, environment
     if not random_years:
         if environment is None and not in_order:
             environment = pd.DataFrame(index=[0])
-        labels = (label for name in names for label in core_of(model).cycle.renewed_with(name))
-        return model.at(dict.fromkeys(labels, 0.0)), environment
-    effects = functools.reduce(operator.add, map(Environment.random_effects, names))
+        return _without_year_effects(model), environment
     if environment is None:
-        return model, effects
-    return model, as_environment(environment, in_order) + effects
+        return model, Environment._of(functools.partial(_with_new_effects, None))
+    source = as_environment(environment, in_order)
+    if source._function is None and not core.cycle.effects.left_open({*source._table, *core.fixed}):
+        return model, source  # It stays a finite set of years, whose kernels can be kept.
+    return model, Environment._of(functools.partial(_with_new_effects, source))
 
 
-def require_variation(model: IPM) -> None:
-    """For a model that was given no environment."""
-    cycle = core_of(model).cycle
-    if cycle.renewed_with("year"):
-        return
-    if groups := list(cycle.groups):
-        group = next(open_year_groups(model), groups[0])
+def _has_open_years(model: IPM) -> bool:
+    effects, fixed = core_of(model).cycle.effects, core_of(model).fixed
+    return bool(effects.left_open(fixed) or effects.open_curves("year", fixed))
+
+
+def _without_year_effects(model: IPM) -> IPM:
+    core = core_of(model)
+    effects = core.cycle.effects
+    return model_from(core.declaring(dict.fromkeys(effects.named("year"), "zero")))
+
+
+def _in_typical_year(model: Any, random_years: bool) -> Any:
+    """One of a list of models, each of which stands for one kind of year."""
+    if random_years and isinstance(model, IPM) and _has_open_years(model):
         raise ModelError(
-            f"Only random effects of 'year' are drawn by default, and this model's are of "
-            f"{listing(groups)}. Give the environment Environment.random_effects({group!r})."
+            "Year effects are not drawn for a list of models, and would be zero. Give one model "
+            "and a table of years. Or to leave them out, give random_years=False."
         )
-    raise ModelError(
+    return model
+
+
+def _with_new_effects(
+    source: Environment | None, rng: np.random.Generator, years: int, model: IPM | None
+) -> pd.DataFrame:
+    assert model is not None
+    core = core_of(model)
+    table = pd.DataFrame(index=range(years)) if source is None else source._draw(rng, years, model)
+    labels = core.cycle.effects.left_open({*table, *core.fixed})
+    normals = rng.standard_normal((years, len(labels)))
+    drawn = pd.DataFrame(normals, table.index, list(map(standard_name, labels)))
+    return pd.concat([table, drawn], axis=1)
+
+
+def why_nothing_varies(model: IPM) -> str:
+    """For a model that needs an environment, and was given none."""
+    core = core_of(model)
+    if groups := list(core.cycle.effects.undeclared(core.fixed)):
+        return (
+            f"Only random effects of 'year' are drawn by default, and this model's are of "
+            f"{listing(groups)}. {how_to_declare(groups[0])}"
+        )
+    message = (
         "Nothing varies: give an environment, such as a table of years. Only a model with random "
         "effects of 'year' needs none."
-        + " For density dependence in a constant environment, use equilibrium."
-        * ("N" in cycle.required)
     )
+    if "N" in core.cycle.required:
+        message += " For density dependence in a constant environment, use equilibrium."
+    return message

@@ -11,7 +11,13 @@ from ipmbook._checks import finite, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import progress
 from ipmbook.analysis.checked import SAMPLED_YEARS, checked, in_year, of_each, of_numbers
-from ipmbook.analysis.environments.environment import Seed, course, one_year, with_density
+from ipmbook.analysis.environments.environment import (
+    Seed,
+    course,
+    is_constant,
+    one_year,
+    with_density,
+)
 from ipmbook.analysis.environments.year_effects import with_year_effects
 from ipmbook.analysis.growth.asymptotic import require_model
 from ipmbook.errors import ModelError
@@ -103,8 +109,8 @@ def project(
     seed : int or Generator, optional
         For an environment that is drawn.
     random_years : bool, optional
-        Whether new random effects of ``year`` are drawn. With no environment they are zero by
-        default. Beside an environment that leaves them out, this must be stated.
+        Draw new values of the random effects of ``year`` that the environment does not give. By
+        default they are drawn if the environment varies, and are zero in a constant one.
 
     Returns
     -------
@@ -120,6 +126,8 @@ def project(
     years = whole(years, "years", 0)
     require_model(model)
     fits_in_memory(2.0 * years * len(model.states), f"{years:,} years", "Project fewer years.")
+    if random_years is None:
+        random_years = environment is not None and not is_constant(environment)
     model, environment = with_year_effects(model, environment, random_years, in_order=True)
     variables = yearly_variables(model, environment, years, np.random.default_rng(seed))
     return _projected(model, initial, years, variables)

@@ -138,7 +138,8 @@ class _Parameters(_Rates):
         super().__init__(models)
         levels = [_effects_of_levels(model) for model in models]
         first, n = models[0], np.linspace(1, 2, len(self.states))
-        groups = set().union(*self._cycle.groupings.values()) - set(self._cycle.required)
+        groupings = self._cycle.effects.groupings.values()
+        groups = {name for x in groupings for name in x.variables} - set(self._cycle.required)
         self._fixed = {key: x for key, x in core_of(first).fixed.items() if key not in groups}
         effects = pd.DataFrame(levels).fillna(0.0)
         self._table = pd.DataFrame([core_of(model).parameters for model in models]).join(effects)

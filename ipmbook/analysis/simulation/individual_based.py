@@ -32,7 +32,7 @@ def simulate(
     *,
     environment: Any = None,
     limit: int | None = None,
-    random_years: bool | None = None,
+    random_years: bool = True,
 ) -> pd.DataFrame:
     """Follow individuals one by one, with continuous trait values and chance in every fate.
 
@@ -46,11 +46,14 @@ def simulate(
     years : int
         The number of censuses. The table ends early if the population dies out.
     seed : int or Generator, optional
-    environment, random_years : optional
+    environment : optional
         As for `project`.
     limit : int, optional
         End the table early if the population grows past this. ``attrs["ended"]`` says why it
         ended: ``"years"``, ``"extinct"`` or ``"limit"``.
+    random_years : bool
+        Draw new values of the random effects of ``year`` that the environment does not give. With
+        False they are zero.
 
     Returns
     -------

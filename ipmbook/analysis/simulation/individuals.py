@@ -128,7 +128,7 @@ def step(model: IPM, herd: Herd, now: dict[str, np.ndarray], rng: np.random.Gene
         values = {}
         names = (name for where, name in cycle.keys if where == stage and name not in cycle.ahead)
         for part in map(cycle.parts.__getitem__, names):
-            values[part.name] = part.value(part.inputs(variables), resolved)
+            values[part.name] = part.value(cycle.effects.inputs(part, variables), resolved)
             part.check_value(values[part.name], variables)
         moves = Moves(cycle, stage, values, herd["z"][rows], variables, resolved, rng)
         fates = Fates(moves, correlations)

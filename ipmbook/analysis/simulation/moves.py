@@ -108,7 +108,8 @@ class Moves:
         variables |= zip(map(next_name, traits), z[is_kept].T, strict=True)
         rates = {}
         for part in map(self.cycle.parts.__getitem__, flow.filter_rates):
-            value = part.value(part.inputs(variables), _of_rows(self.resolved, rows))
+            inputs = self.cycle.effects.inputs(part, variables)
+            value = part.value(inputs, _of_rows(self.resolved, rows))
             part.check_value(value, variables)
             rates[part.name] = value.mean
         product[is_kept] = 1.0

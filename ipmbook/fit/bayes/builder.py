@@ -18,11 +18,11 @@ from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.priors import Priors
 from ipmbook.fit.bayes.rate_unknowns import RateUnknowns
 from ipmbook.fit.bayes.specification import Specification
-from ipmbook.fit.bayes.unknowns import Correlations, Levels, Unknown
+from ipmbook.fit.bayes.unknowns import Correlations, Levels, OwnColumns, Unknown, orthogonal_name
 from ipmbook.fit.integrated.attach import Attached, attach_counts, attach_recaptures
 from ipmbook.fit.regressors import Regressors
 from ipmbook.formula.response import Response
-from ipmbook.model.effects import correlation_name, short_label
+from ipmbook.model.effects import correlation_name, sd_name, short_label
 from ipmbook.model.interface import core_of
 from ipmbook.model.limits import ranges_in
 from ipmbook.model.predictor import Predictor, RandomEffect
@@ -60,11 +60,13 @@ class Builder:
         self._pairs = joined + [pair for b in blocks for pair in itertools.combinations(b, 2)]
 
         self.forms: dict[str, Form] = {}
+        self._orthogonal = {x for labels in filter(self._is_orthogonal, blocks) for x in labels}
+        self._transforms: dict[str, dict[str, float]] = {}
         self._rough_levels: dict[str, tuple[np.ndarray, float]] = {}
         regressions = {name: self._add_rate(name) for name in spec.records}
         self._unknowns += [priors.correlation(correlation_name(*pair)) for pair in joined]
         for labels in blocks:
-            self._add_levels(labels)
+            self._add_block(labels)
         self.notes: dict[str, Any] = {}
         self.attached: Attached | None = None
         recaptures = counts = None
@@ -97,7 +99,8 @@ class Builder:
         else:
             regressors, effects = self._regressors[name], tuple(self._effects[name])
             mean = dataclasses.replace(regressors.predictor, prefix=name, effects=effects)
-            rate = RateUnknowns(records, regressors, mean, self._priors)
+            rate = RateUnknowns(records, regressors, mean, self._priors, self._orthogonal)
+            self._transforms |= rate.transforms
             self._rough_levels |= rate.rough_levels
             self.forms[name] = self._form(name, mean, rate.spread)
         self._unknowns += rate.unknowns
@@ -157,6 +160,27 @@ class Builder:
             for name, effect in terms:
                 own, coef = self._effects[name], np.zeros((len(every), len(effect.design.names)))
                 own[own.index(effect)] = dataclasses.replace(effect, grouping=grouping, coef=coef)
+
+    def _is_orthogonal(self, labels: tuple[str, ...]) -> bool:
+        """Whether these effects have a slope among them, and no prior of the user's."""
+        pairs = itertools.combinations(labels, 2)
+        names = [*map(sd_name, labels), *itertools.starmap(correlation_name, pairs)]
+        has_slope = any(len(self._owners()[label][1].design.names) > 1 for label in labels)
+        return has_slope and not set(names) & set(self._priors.given)
+
+    def _add_block(self, labels: tuple[str, ...]) -> None:
+        if labels[0] not in self._orthogonal:
+            self._add_levels(labels)
+            return
+        inner, used = tuple(map(orthogonal_name, labels)), self._priors.used
+        self._add_levels(inner)
+        transform = [[self._transforms[a].get(b, 0.0) for b in labels] for a in labels]
+        self._unknowns.append(OwnColumns(labels, np.array(transform)))
+        for label in inner:
+            del used[sd_name(label)]
+        for pair in itertools.combinations(labels, 2):
+            prior = used.pop(correlation_name(*map(orthogonal_name, pair)))
+            used[correlation_name(*pair)] = f"from {prior} on orthogonal columns"
 
     def _add_levels(self, labels: tuple[str, ...]) -> None:
         if len(labels) == 2:

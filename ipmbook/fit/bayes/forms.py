@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,15 +10,12 @@ from ipmbook._checks import listing
 from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.formula.groupings import Grouping
-from ipmbook.model.definition import Definition, Numbers, needs_sd
+from ipmbook.model.coefficients import values_of, with_coefficients
+from ipmbook.model.definition import Definition, needs_sd
 from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import FreePredictor, LinearPredictor, Predictor
-
-
-def curve_name(rate: str, number: int) -> str:
-    return f"{rate}.smooth{number + 1}"
 
 
 @dataclass(frozen=True)
@@ -74,33 +71,15 @@ class Form:
         mean = replace(mean, effects=tuple(effects))
         return replace(self, template=replace(self.template, predictor=mean))
 
-    @property
-    def names(self) -> list[str]:
-        """Of the values that make a draw of it."""
-        names = list(self.template.parameters)
-        for each in self.template.predictors:
-            names += [curve_name(each.prefix, i) for i in range(len(each.curves))]
-            names += [label for effect in each.effects for label in effect.labels(each.prefix)]
-        return names
-
-    def numbers(self, values: Mapping[str, Any]) -> Numbers:
-        def filled(predictor: Any) -> Predictor:
-            if not predictor.curves and not predictor.effects:
-                return cast(Predictor, predictor)
-            name = predictor.prefix
-            found = {x: values[curve_name(name, i)] for i, x in enumerate(predictor.curves)}
-            for effect in predictor.effects:
-                found[effect] = np.array([values[label] for label in effect.labels(name)]).T
-            return cast(LinearPredictor, predictor.with_coefficients(found.__getitem__))
-
-        own = self.template
-        return {x: float(values[x]) for x in own.parameters}, list(map(filled, own.predictors))
+    @classmethod
+    def blank(cls, part: Definition) -> Self:
+        """The form of a rate that was fitted in some other way."""
+        values = values_of(part)
+        zeros = {name: 0 * x for name, x in values.items() if name not in part.parameters}
+        return cls("", None, with_coefficients(part, values | zeros))
 
     def part(self, values: Mapping[str, Any]) -> Definition:
-        parameters, (mean, *spread) = self.numbers(values)
-        return replace(
-            self.template, predictor=mean, spread=next(iter(spread), None), parameters=parameters
-        )
+        return with_coefficients(self.template, values)
 
 
 def require_fitted(model: Any, forms: Mapping[str, Form]) -> None:

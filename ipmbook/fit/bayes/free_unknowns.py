@@ -7,7 +7,7 @@ import numpy as np
 from ipmbook._checks import listing
 from ipmbook.errors import ConvergenceError, DataError, FitWarning, _warn
 from ipmbook.fit.bayes.observations import Free, Regression
-from ipmbook.fit.bayes.priors import COEFFICIENT_SD, MOST_FROM_PRIOR, UNOBSERVED_SD, Priors
+from ipmbook.fit.bayes.priors import COEFFICIENT_SD, UNOBSERVED_SD, Priors
 from ipmbook.fit.bayes.rate_unknowns import centre_and_unit, constant_sd
 from ipmbook.fit.bayes.unknowns import Unknown
 from ipmbook.fit.free import failures, optimum
@@ -16,6 +16,7 @@ from ipmbook.fit.free.marquardt import descend
 from ipmbook.fit.records import Records
 
 _STEPS = 200
+_MOST_FROM_PRIOR = 0.2  # of what is known of some combination of the parameters
 
 
 def _reach(criterion: Criterion, point: Point) -> np.ndarray:
@@ -110,8 +111,8 @@ class FreeUnknowns:
         keys = np.array(self._criterion.keys)
         is_default = np.array([key not in self._priors.given for key in keys])
         shares, axes = np.linalg.eigh(covariance * np.outer(is_default / sds, is_default / sds))
-        if shares[-1] > MOST_FROM_PRIOR or (why and is_default.all()):
-            loose = keys[np.abs(axes[:, -1]) > 0.1] if shares[-1] > MOST_FROM_PRIOR else keys
+        if shares[-1] > _MOST_FROM_PRIOR or (why and is_default.all()):
+            loose = keys[np.abs(axes[:, -1]) > 0.1] if shares[-1] > _MOST_FROM_PRIOR else keys
             _warn(
                 f"The records of {self.mean.prefix!r} do not settle {listing(loose)}, so the "
                 f"default priors may decide the result. Give priors=. {why}".strip(),

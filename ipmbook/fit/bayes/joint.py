@@ -6,20 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook._checks import finite, listing, one_of, whole
+from ipmbook._checks import finite, one_of, whole
 from ipmbook._memory import fits_in_memory
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
+from ipmbook.fit.bayes.centres import centres
+from ipmbook.fit.bayes.chain_checks import FULL_LENGTH
 from ipmbook.fit.bayes.netcdf import Contents
-from ipmbook.fit.bayes.off_centre import warn_if_off_centre
 from ipmbook.fit.bayes.padding import Room, padded
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import specify
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.recaptures import Recaptures
 from ipmbook.linalg.optional_jax import require_for_bayes
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.rates import Part
 from ipmbook.model.tables import Table
+from ipmbook.model.year_correlations import with_year_correlations
 
 
 def fit_joint(
@@ -35,11 +38,12 @@ def fit_joint(
     environment: Table | None = None,
     priors: Mapping[str, Any] | None = None,
     method: str = "nuts",
-    draws: int = 1000,
+    draws: int | None = None,
     warmup: int = 500,
     chains: int = 4,
-    target_accept: float = 0.9,
+    target_accept: float | None = None,
     seed: int | np.random.Generator | None = None,
+    resume: Posterior | None = None,
 ) -> Posterior:
     """Fit several rates together, with any recaptures and counts of the population.
 
@@ -81,11 +85,16 @@ def fit_joint(
         which is far quicker but takes no random effects or smooths. It compiles once for all data
         sets of one form with up to 8,192 records of a rate, and again at each fourfold. (It does so
         at each doubling of recaptures, and for each size with a copula or outcomes to sum out.)
-    draws, warmup, chains : int
-        The draws kept and discarded in each chain, and the number of chains.
-    target_accept : float
-        Raise it toward 1 if there are divergences.
+    draws : int, optional
+        The draws kept in each chain. By default 1,000, and up to 4,000 if the chains need them.
+    warmup, chains : int
+        The draws discarded in each chain, and the number of chains.
+    target_accept : float, optional
+        The nearer to 1, the shorter the steps, and the fewer diverge. By default it is 0.9. If
+        steps then diverge, and `draws` was not given, sampling starts again at 0.99.
     seed : int or Generator, optional
+    resume : Posterior, optional
+        The result of the same call, in memory or loaded. The new draws are added to its own.
 
     Raises
     ------
@@ -95,14 +104,14 @@ def fit_joint(
     Warns
     -----
     FitWarning
-        If an R-hat is above 1.02, an effective sample size is below 300, or any step diverged.
-        For ``"laplace"``, if the posterior is far from normal. For an expression, if its records do
-        not settle its parameters, or if their posterior means do not give a typical curve.
+        If the posterior has `Posterior.problems`; or if the records of an expression do not settle
+        its parameters, so that the default priors do.
 
     Notes
     -----
     The default priors are weak, and scaled by u: the sd of a normal response, or 1 on a link scale.
-    ``posterior.priors`` lists them.
+    ``posterior.priors`` lists them. Those of slopes, fixed or random, act on the columns once they
+    are centred and made orthogonal, so they are the same however a covariate is centred or scaled.
 
     ======================  ===============================================================
     slope                   normal, with mean 0 and sd 5 u for each sd of its column
@@ -136,19 +145,13 @@ def fit_joint(
             seed=1,
         )
     """
-    draws, chains = whole(draws, "draws", 10), whole(chains, "chains", 2)
-    if not 0 < finite(target_accept, "target_accept") < 1:
+    length = FULL_LENGTH if draws is None else whole(draws, "draws", 10)
+    warmup, chains = whole(warmup, "warmup", 0), whole(chains, "chains", 2)
+    if target_accept is not None and not 0 < finite(target_accept, "target_accept") < 1:
         raise ModelError(f"target_accept must be between 0 and 1, not {target_accept}.")
     one_of(method, ["nuts", "laplace"], "method")
-    settings_of_nuts = {
-        "warmup": warmup != 500,
-        "chains": chains != 4,
-        "target_accept": target_accept != 0.9,
-    }
-    if method == "laplace" and (
-        given := [key for key, is_set in settings_of_nuts.items() if is_set]
-    ):
-        _warn(f"{listing(given)} has no effect with method='laplace'.", InputWarning)
+    if not isinstance(resume, Posterior | None) or (resume and method != "nuts"):
+        raise ModelError("resume takes a Posterior, and goes with method='nuts'.")
     if not isinstance(counts, Counts | None) or not isinstance(recaptures, Recaptures | None):
         raise ModelError(
             "Give counts=ipm.Counts(table) and recaptures=ipm.Recaptures.from_...(table)."
@@ -166,7 +169,7 @@ def fit_joint(
 
     import jax
 
-    from ipmbook.fit.bayes import normal_approximation, nuts
+    from ipmbook.fit.bayes import normal_approximation, runs
     from ipmbook.fit.bayes.builder import Builder
     from ipmbook.fit.bayes.log_posterior import report_draws
     from ipmbook.fit.bayes.priors import Priors
@@ -177,23 +180,32 @@ def fit_joint(
         # Which ages or stages each year needs an effect for is known only once the model is built.
         if built.attached and (levels := built.attached.missing_years(built.forms)):
             built = Builder(spec, correlate, copula, chosen, model, levels)
-    joint, notes, attached = built.joint, built.notes | {"method": method}, built.attached
+    joint, attached = built.joint, built.attached
+    notes: dict[str, Any] = built.notes | {"method": method}
     floats = 4.0 * joint.size + len(spec.alternatives) + (attached.floats if attached else 0)
-    fits_in_memory(chains * draws * floats, f"{chains * draws:,} draws", "Ask for fewer draws.")
+    fits_in_memory(chains * length * floats, f"{chains * length:,} draws", "Ask for fewer draws.")
     joint = padded(joint, room.rows) if room else joint
+    blank = Contents(built.forms, chosen.used, spec.fingerprint, notes, {}, None, {})
+    blank = blank._replace(model=attached.model if attached else None)
+
     if method == "laplace":
-        joint, statistics = normal_approximation.padded(joint), {}
-        free, notes["problems"] = normal_approximation.sample(joint, draws, rng)
+        joint = normal_approximation.padded(joint)
+        free, notes["problems"] = normal_approximation.sample(joint, length, rng)
+        values, by_record = report_draws(joint, free, rng)
+        contents = blank._replace(values=values, by_record=by_record)
     else:
-        settings = nuts.Settings(whole(warmup, "warmup", 0), target_accept)
-        statistics = nuts.sample(joint, draws, chains, settings, rng)
-        free = statistics.pop("free")
-    values, by_record = report_draws(joint, free, rng)
-    drawn = values, by_record, statistics, attached.model if attached else None
-    posterior = Posterior._holding(
-        Contents(built.forms, chosen.used, spec.fingerprint, notes, *drawn)
-    )
-    warn_if_off_centre(spec.records, values)
+        settings = runs.Settings(draws and length, warmup, chains, target_accept)
+        contents = runs.run_chains(
+            joint, blank, settings, resume._contents if resume else None, rng
+        )
+
+    notes["centres"] = centres(spec.records, contents.values)
     if attached is not None:
-        attached.warn(posterior.rates, values)
+        rates = contents.point_rates()
+        notes["problems"] = notes.get("problems", []) + attached.problems(rates, contents.values)
+        core = with_year_correlations(core_of(attached.model).with_parts(rates))
+        contents = contents._replace(model=model_from(core))
+    posterior = Posterior._holding(contents)
+    if room is None:  # One of a series is judged by its forecasts.
+        posterior._warn_of_problems()
     return posterior

@@ -4,19 +4,20 @@ It is ArviZ's layout, with the group posterior and, where the fit has them, log_
 sample_stats. In names, ``%`` and ``/`` are written ``%25`` and ``%2F``. The first group's attribute
 ``ipmbook`` is JSON:
 
-- ``format``: 6
+- ``format``: 7
 - ``priors``: each parameter's prior in words, in the order of the summary
 - ``fingerprint``: a hash of the outcomes that were fitted
-- ``notes`` (optional): the method, its problems, and the counts and m-array that were fitted
+- ``notes`` (optional): the method, its problems, any point estimates that are not means, and the
+  counts and m-array that were fitted
 - ``rates``: for each, its formulas, family, link and correlations, the range of its data, and its
   predictors and response as `save` describes them; and the starting values of any free expressions
-- ``model``: null, or the life cycle's ``value`` and ``rates`` as format 5 of `save` has them, with
+- ``model``: null, or the life cycle's ``value`` and ``rates`` as format 6 of `save` has them, with
   no fits; and its ``arrays``, each as a type, a shape and its items
 
-Arithmetic is parsed again on loading, and is never evaluated as Python. Format 5 has its model in
-format 4 of `save`. Format 4 has no model, and its counts have no ``error`` or ``sds``. Format 3 has
-no free expressions either. Formats 1 and 2 have each rate's formulas and what their terms had
-learnt, and are read by `earlier_formats`.
+Arithmetic is parsed again on loading, and is never evaluated as Python. Formats 5 and 6 have their
+models in formats 4 and 5 of `save`. Format 4 has no model, and its counts have no ``error`` or
+``sds``. Format 3 has no free expressions either. Formats 1 and 2 have each rate's formulas and what
+their terms had learnt, and are read by `earlier_formats`.
 """
 
 import json
@@ -31,15 +32,18 @@ import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
 from ipmbook.errors import DataError
+from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.earlier_formats import earlier_form
 from ipmbook.fit.bayes.forms import Form, require_fitted
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.counting import ERRORS
 from ipmbook.model import description
+from ipmbook.model.definition import Definition
+from ipmbook.model.interface import core_of, model_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.saved import CycleReader, CycleWriter
 
-FORMAT = 6
+FORMAT = 7
 _RATE = {
     "formula": str,
     "sd": Maybe(str),
@@ -77,6 +81,37 @@ class Contents(NamedTuple):
     by_record: np.ndarray | None
     statistics: dict[str, np.ndarray]
     model: IPM | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The numbers of chains, and of draws in each."""
+        return self.values[next(iter(self.priors))].shape
+
+    def checks(self) -> ChainChecks:
+        divergences = int(np.sum(self.statistics.get("diverging", 0)))
+        values = {name: self.values[name] for name in self.priors}
+        return ChainChecks(values, divergences, self.shape)
+
+    def point_rates(self) -> dict[str, Definition]:
+        """At the posterior means; but see `centres`."""
+        values = {name: x.reshape(-1, *x.shape[2:]).mean(0) for name, x in self.values.items()}
+        values |= self.notes.get("centres", {})
+        return {name: form.part(values) for name, form in self.forms.items()}
+
+    def followed_by(self, later: "Contents") -> "Contents":
+        """`later`, with these draws before its own in each chain."""
+
+        def joined(first: dict[str, Any], second: dict[str, Any]) -> dict[str, np.ndarray]:
+            return {name: np.concatenate([first[name], x], axis=1) for name, x in second.items()}
+
+        by_record = None
+        if self.by_record is not None and later.by_record is not None:
+            by_record = np.concatenate([self.by_record, later.by_record], axis=1)
+        return later._replace(
+            values=joined(self.values, later.values),
+            statistics=joined(self.statistics, later.statistics),
+            by_record=by_record,
+        )
 
     def to_arviz(self) -> Any:
         dims, coords = {"record": ["position"]}, {}
@@ -127,10 +162,17 @@ def _restore_model(saved: Any, forms: dict[str, Form], version: int) -> IPM:
         return np.array(items, kind).reshape(shape)
 
     check(saved, {"value": dict, "rates": list, "arrays": [list]})
-    reader = CycleReader(array, saved["rates"], 5 if version > 5 else 4)
+    reader = CycleReader(array, saved["rates"], version - 1)
     model: IPM = check(reader.read(saved["value"]), IPM)
     require_fitted(model, forms)
     return model
+
+
+def _as_fitted(model: IPM, notes: dict[str, Any]) -> IPM:
+    """Before format 7, a fit to counts took the effects of an undeclared grouping as zero."""
+    core = core_of(model)
+    undeclared = core.cycle.effects.named(None) if "counts" in notes else []
+    return model_from(core.declaring(dict.fromkeys(undeclared, "zero")))
 
 
 def _with_error(notes: dict[str, Any], values: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -158,8 +200,13 @@ def _checked(contents: Contents) -> Contents:
             drawn = values[effect.labels(form.template.name)[0]]
             is_whole = drawn.shape[2:] == (len(effect.grouping.levels),)
             require(is_whole, "must name every level that has draws", "rates", i, "levels")
-    if notes.get("method") == "laplace" or values[next(iter(contents.priors))].shape[0] == 1:
+    if notes.get("method") == "laplace" or contents.shape[0] == 1:
         check(notes, {"method": str, "problems": [str]}, "notes")
+    check(
+        {"centres": {}, "problems": []} | notes,
+        {"centres": Each(float), "problems": [str]},
+        "notes",
+    )
     if "population" in values:
         error = check(notes, {"counts": _COUNTS}, "notes")["counts"]["error"]
         require(error in ERRORS, "is no error of counting", "notes", "counts", "error")
@@ -223,6 +270,7 @@ def load(path: str | os.PathLike[str]) -> Contents:
             if version > 4 and check(saved, {"model": Maybe(dict)})["model"] is not None:
                 with field("model"):
                     model = _restore_model(saved["model"], forms, version)
+                    model = model if version > 6 else _as_fitted(model, notes)
             described = saved["priors"], saved["fingerprint"], notes
             return _checked(
                 Contents(forms, *described, values, by_record.get("record"), statistics, model)

@@ -5,10 +5,11 @@ every core without setting JAX's number of devices, shows progress, and can be i
 warm-up they meet now and then, to learn one metric from all their draws.
 """
 
+import functools
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import joblib
@@ -36,11 +37,6 @@ _FIRST_STEP = 0.1
 _SHALLOW = 6  # Long paths are wasted until the metric has adapted.
 _EARLY_ACCEPT = 0.8  # and so are short steps
 _VAST = 1e300
-
-
-class Settings(NamedTuple):
-    warmup: int
-    target_accept: float
 
 
 @compiled(kept=3)
@@ -114,35 +110,46 @@ class _Sampler:
         return Point(positions, old.slope_in(self.frame, draws.slope), draws.cost)
 
 
-def sample(
-    joint: Joint, draws: int, chains: int, settings: Settings, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """The free coordinates and the sampler's statistics, by chain and draw."""
-    with one_thread():
-        sampler, streams = _Sampler(joint), rng.spawn(chains)
-        points, steps = list(map(sampler.start, streams)), [_FIRST_STEP] * chains
-    pool = ThreadPoolExecutor(min(chains, joblib.cpu_count()))
+class Chains:
+    """Chains that can be warmed up, run, and run further."""
 
-    def run(plan: Plan) -> tuple[Point, np.ndarray]:
-        plans, bars = itertools.repeat(plan), itertools.repeat(bar)
-        each, statistics, steps[:] = zip(
-            *pool.map(sampler.chain, plans, bars, points, steps, streams), strict=True
-        )
+    def __init__(self, joint: Joint, count: int, rng: np.random.Generator) -> None:
+        self._joint, self._streams, self._steps = joint, rng.spawn(count), [_FIRST_STEP] * count
+        with one_thread():
+            self._sampler = _Sampler(joint)
+            self._points = list(map(self._sampler.start, self._streams))
+
+    def _run(self, plan: Plan, bar: Any) -> tuple[Point, np.ndarray]:
+        """The points and statistics, by chain and draw."""
+        chain = functools.partial(self._sampler.chain, plan, bar)
+        with ThreadPoolExecutor(min(len(self._steps), joblib.cpu_count())) as pool:
+            try:
+                runs = list(pool.map(chain, self._points, self._steps, self._streams))
+            except BaseException:  # The other chains must stop too, as on an interrupt.
+                self._sampler.is_stopped.set()
+                raise
+        each, statistics, self._steps[:] = zip(*runs, strict=True)
         return Point(*map(np.array, zip(*each, strict=True))), np.array(statistics)
 
-    with one_thread(), ticker("Sampling", chains * (settings.warmup + draws)) as bar, pool:
-        try:
-            windows = _windows(settings.warmup) if settings.warmup else []
+    def warm_up(self, length: int, target_accept: float) -> None:
+        windows = _windows(length) if length else []
+        with one_thread(), ticker("Warming up", len(self._steps) * length) as bar:
             for left, count in zip(range(len(windows))[::-1], windows, strict=True):
-                target = min(settings.target_accept, _EARLY_ACCEPT if left > 1 else 1)
-                found = run(Plan(count, _SHALLOW if left > 1 else DEEPEST, target))[0]
-                found = sampler.learn(found, left <= 2) if left else found
-                points[:] = map(Point, *(x[:, -1] for x in found))
-            # A chain that warmed up in an easy place would take steps too long for elsewhere.
-            steps[:] = np.minimum(steps, np.median(steps))
-            found, statistics = run(Plan(draws, DEEPEST, 0.0))
-        finally:
-            sampler.is_stopped.set()
-    result = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
-    result |= {"diverging": result["diverging"] > 0, "n_steps": result["n_steps"].astype(int)}
-    return result | {"free": free_coordinates(joint, sampler.frame.stretched(found.position))}
+                target = min(target_accept, _EARLY_ACCEPT if left > 1 else 1)
+                found = self._run(Plan(count, _SHALLOW if left > 1 else DEEPEST, target), bar)[0]
+                found = self._sampler.learn(found, left <= 2) if left else found
+                self._points = list(map(Point, *(x[:, -1] for x in found)))
+        # A chain that warmed up in an easy place would take steps too long for elsewhere.
+        self._steps[:] = np.minimum(self._steps, np.median(self._steps))
+
+    def sample(self, draws: int) -> dict[str, np.ndarray]:
+        """The next free coordinates and the sampler's statistics, by chain and draw."""
+        with one_thread(), ticker("Sampling", len(self._steps) * draws) as bar:
+            found, statistics = self._run(Plan(draws, DEEPEST, 0.0), bar)
+        with one_thread():  # These draws have not kept their slopes.
+            ends = [(x, *self._sampler.cost(x)[::-1]) for x in found.position[:, -1]]
+        self._points = list(itertools.starmap(Point, ends))
+        result = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
+        result |= {"diverging": result["diverging"] > 0, "n_steps": result["n_steps"].astype(int)}
+        free = free_coordinates(self._joint, self._sampler.frame.stretched(found.position))
+        return result | {"free": free}

@@ -10,13 +10,13 @@ import numpy as np
 
 from ipmbook.families import BERNOULLI, Family
 from ipmbook.families.discrete import Poisson
-from ipmbook.fit.bayes.forms import curve_name
 from ipmbook.fit.bayes.unknowns import STATIC, Values, coefficients_name
 from ipmbook.fit.free.criterion import eta_of
 from ipmbook.fit.records import Records
 from ipmbook.formula.evaluation import Variables
 from ipmbook.formula.grammar import Tree
 from ipmbook.linalg.arrays import Array
+from ipmbook.model.coefficients import curve_name
 from ipmbook.model.predictor import FreePredictor, Inputs, LinearPredictor, addends
 
 

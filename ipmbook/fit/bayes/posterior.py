@@ -11,25 +11,23 @@ import pandas as pd
 
 from ipmbook._batch import result_name, warn_once
 from ipmbook._checks import central_limits, listing, whole
-from ipmbook._frozen import Frozen
-from ipmbook._workers import ONE, resolved
-from ipmbook.errors import FitWarning, InputWarning, ModelError, _warn
+from ipmbook._frozen import Frozen, altered
+from ipmbook._workers import resolved
+from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelError, _warn
 from ipmbook.fit.bayes import netcdf
+from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.forms import Form, require_fitted
-from ipmbook.fit.bayes.libraries import arviz
-from ipmbook.fit.bayes.mapping import PosteriorDraws
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
+from ipmbook.fit.mapping import each_result
+from ipmbook.fit.model_draws import ModelDraws, refuse_fits_in_functions
+from ipmbook.fit.results import SampledFit
 from ipmbook.fit.scenario import Scenario
-from ipmbook.model.definition import Definition
 from ipmbook.model.interface import core_of, model_from, rate_from
 from ipmbook.model.ipm import IPM
 from ipmbook.model.predictor import FunctionPredictor
 from ipmbook.model.rates import Part
-
-MOST_R_HAT = 1.02
-LEAST_ESS = 300
 
 
 def _functions_in(model: IPM) -> list[str]:
@@ -39,6 +37,9 @@ def _functions_in(model: IPM) -> list[str]:
 
 class Posterior(Frozen):
     """Draws from the joint distribution of some rates' parameters. `fit_joint` makes one.
+
+    One that has not converged can be inspected, saved and sampled further, but gives no `rates`,
+    `map` or `forecast`. See `problems`.
 
     Examples
     --------
@@ -52,7 +53,7 @@ class Posterior(Frozen):
         model = ipm.IPM(ipm.Trait("z", 0, 4, bins=40), P=survival * growth, F=0.3 * growth)
         census = ipm.simulate(model, 300, years=10, seed=1)
         rates = {"survival": ("survived ~ z", "bernoulli")}
-        seen = ipm.Counts(census[["year", "z"]], demographic=True)
+        seen = ipm.Counts(census[["year", "z"]])
         posterior = ipm.fit_joint(census, rates, counts=seen, model=model, method="laplace", seed=1)
         posterior.draws["survival.z"].mean()
     """
@@ -61,14 +62,13 @@ class Posterior(Frozen):
     _forms: dict[str, Form]
     _priors: dict[str, str]  # in the order in which parameters are reported
 
+    _is_accepted = False
+
     @classmethod
     def _holding(cls, contents: netcdf.Contents) -> Self:
-        self = object.__new__(cls)._set(
+        return object.__new__(cls)._set(
             _contents=contents, _forms=contents.forms, _priors=contents.priors
         )
-        if self.problems:
-            _warn(f"DO NOT TRUST THIS POSTERIOR YET. {' '.join(self.problems)}", FitWarning)
-        return self
 
     @cached_property
     def _values(self) -> dict[str, np.ndarray]:
@@ -90,21 +90,35 @@ class Posterior(Frozen):
     def rates(self) -> dict[str, Part]:
         """The rates and transitions at their posterior means, to build a model from.
 
-        They bring their correlations with them. Use `map` to carry the uncertainty through.
+        They bring their correlations with them, and their draws for `interval`. Where the
+        parameters of an expression trade off along a curve, their means would not fit the data, so
+        they are those of the draw that is nearest to the posterior mean curve.
         """
-        return {name: rate_from(part) for name, part in self._means.items()}
+        self._require_convergence()
+        return {name: rate_from(part) for name, part in self._fit.rates.items()}
 
-    @cached_property
+    @property
     def model(self) -> IPM | None:
         """The life cycle that was fitted to counts or given to `save`, built from `rates`."""
-        if (model := self._contents.model) is None or Scenario(model, self._means).changes:
-            return model
-        return model_from(core_of(model).with_parts(self._means))
+        if self._contents.model is not None:
+            self._require_convergence()
+        return self._model
 
     @cached_property
-    def _means(self) -> dict[str, Definition]:
-        values = {name: each.mean(0) for name, each in self._values.items()}
-        return {name: form.part(values) for name, form in self._forms.items()}
+    def _model(self) -> IPM | None:
+        if (model := self._contents.model) is None:
+            return None
+        core, changes = core_of(model), Scenario(model, self._fit.rates).changes
+        core = core.with_parts(self._fit.rates)
+        changed = {key: x.value for key, x in changes.items() if key in core.parameters}
+        return model_from(core.varied(parameters=core.parameters | changed))
+
+    @cached_property
+    def _fit(self) -> SampledFit:
+        fit = SampledFit(self._contents.notes.get("counts", {}).get("known", ()))
+        for part in self._contents.point_rates().values():
+            fit.add(part, self._values)
+        return fit
 
     @property
     def divergences(self) -> int:
@@ -116,41 +130,65 @@ class Posterior(Frozen):
         return self._contents.notes.get("method") != "laplace"
 
     @cached_property
-    def _diagnostics(self) -> pd.DataFrame:
-        az, rows = arviz(), {}
-        for name in self._priors:
-            chains = self._contents.values[name]
-            with np.errstate(all="ignore"):  # A chain that never moved has none; see `problems`.
-                rows[name] = az.rhat(chains), az.ess(chains), az.ess(chains, method="tail")
-        return pd.DataFrame.from_dict(rows, "index", float, ["r_hat", "ess", "ess_tail"])
+    def _checks(self) -> ChainChecks:
+        return self._contents.checks()
 
     @property
     def _efficiency(self) -> float:
-        return float(self._diagnostics["ess"].mean() / len(self.draws))
+        return float(self._checks.table["ess"].mean() / len(self.draws))
 
     @property
     def problems(self) -> list[str]:
-        """What is wrong with the sampling, with remedies. Empty if nothing is."""
-        if not self._is_sampled:
-            return list(self._contents.notes["problems"])
-        r_hat, ess = self._diagnostics["r_hat"].fillna(np.inf), self._diagnostics["ess"].fillna(0)
-        problems = []
-        if r_hat.max() > MOST_R_HAT:
-            problems.append(
-                f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()!r}. "
-                "Raise warmup and draws."
+        """What is wrong with the fit, with remedies. Empty if nothing is.
+
+        For NUTS that is an R-hat above 1.02, an effective sample size below 300, or divergence in
+        over 0.1% of the draws. For ``"laplace"`` it is a posterior that is far from normal. Any of
+        these withholds the results. But chains that were asked to be shorter than 1,000 draws give
+        only a warning, unless R-hat is above 1.1 + 20 / draws, or 5% of the draws diverged.
+        """
+        of_chains = self._checks.problems if self._is_sampled else []
+        return [*of_chains, *self._contents.notes.get("problems", [])]
+
+    @property
+    def _has_failed(self) -> bool:
+        if self._contents.notes.get("problems"):
+            return True
+        return self._is_sampled and self._checks.has_failed
+
+    def _why_withheld(self) -> str:
+        further = ""
+        if self._is_sampled:
+            further = "To sample further, repeat the call of fit_joint with resume=posterior. "
+        return (
+            f"This posterior has not converged, so it gives no rates, maps or forecasts. "
+            f"{' '.join(self.problems)} {further}To use it as it is, take "
+            "posterior.despite_problems()."
+        )
+
+    def _require_convergence(self) -> None:
+        if not self._is_accepted and self._has_failed:
+            raise ConvergenceError(self._why_withheld())
+
+    def _warn_of_problems(self) -> None:
+        if self._has_failed:
+            _warn(self._why_withheld(), FitWarning)
+        elif self.problems:
+            _warn(
+                f"These short chains leave Monte Carlo error. {' '.join(self.problems)}", FitWarning
             )
-        if ess.min() < LEAST_ESS:
-            problems.append(
-                f"The effective sample size is only {ess.min():.0f} for {ess.idxmin()!r}. "
-                "Raise draws."
-            )
-        if self.divergences:
-            problems.append(
-                f"There were {self.divergences} divergences. Raise target_accept, or give firmer "
-                "priors."
-            )
-        return problems
+
+    def despite_problems(self) -> "Posterior":
+        """The same posterior, which gives its rates, maps and forecasts whatever its `problems`.
+
+        That is for looking into a failure, or for a problem in a parameter that is of no interest.
+
+        Examples
+        --------
+        .. code-block:: python
+
+            posterior.despite_problems().rates["survival"]
+        """
+        return altered(self, _is_accepted=True)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each parameter's mean, sd and central interval; for NUTS, R-hat and effective sizes.
@@ -166,25 +204,21 @@ class Posterior(Frozen):
         table = pd.DataFrame(
             {"mean": draws.mean(), "sd": draws.std(), "lower": lower, "upper": upper}
         )
-        return table.join(self._diagnostics) if self._is_sampled else table
+        return table.join(self._checks.table) if self._is_sampled else table
 
     def _chosen(self, draws: int | None) -> pd.Index:
         total = len(self._values[next(iter(self._priors))])
         if draws is not None and whole(draws, "draws", 1) > total:
             raise ModelError(f"The posterior has only {total} draws, not {draws}.")
-        chosen = np.linspace(0, total, int(draws or total), endpoint=False)
-        return pd.Index(chosen.astype(int), name="draw")
+        count = int(draws or total)
+        return pd.Index(self._fit.row_of(np.arange(count), count), name="draw")
 
     def _or_own(self, model: IPM | None) -> IPM:
+        self._require_convergence()
         if (model := self.model if model is None else model) is None:
             raise ModelError("This posterior holds no life cycle. Build one from posterior.rates.")
-        return model
-
-    def _scenario(self, model: IPM) -> Scenario:
         require_fitted(model, self._forms)
-        scenario = Scenario(model, self._means)
-        scenario.warn(always=False)
-        return scenario
+        return model
 
     def map(
         self,
@@ -192,7 +226,8 @@ class Posterior(Frozen):
         model: IPM | None = None,
         draws: int | None = None,
         *,
-        workers: int | None = ONE,
+        seed: int | np.random.Generator | None = 0,
+        workers: int | None = None,
         client: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> pd.DataFrame:
@@ -206,10 +241,13 @@ class Posterior(Frozen):
         analysis : callable
             Takes a model, and returns a number, a Series or a dict: `growth_rate`, say.
         model : IPM, optional
-            Built from `rates`; by default, `model`. Its other rates stay as they are, and what
-            `IPM.replace` changed holds at every draw.
+            Built from `rates`; by default, `model`. Rates from other fits are drawn too, as
+            `interval` draws them, unless a fit to counts took them as known. `IPM.replace` says
+            what becomes of a parameter that it set.
         draws : int, optional
             Use only this many, evenly spaced.
+        seed : int or Generator, optional
+            For the draws of those other fits.
         workers, client, checkpoint
             As for `replicate`. There is one worker by default, or ``IPMBOOK_WORKERS`` if that is
             set. Workers take seconds to start, so they pay for slow analyses. They change no
@@ -231,14 +269,19 @@ class Posterior(Frozen):
         if not isinstance(model, IPM | None) or not callable(analysis):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
         model = self._or_own(model)
-        index, scenario = self._chosen(draws), self._scenario(model)
-        if model.traits:
+        index = self._chosen(draws)
+        core = core_of(model)
+        if model.traits or core.cycle.effects.named(None) or _functions_in(model):
             analysis(model)
-        pairs = PosteriorDraws(scenario, self._forms, self._values, index).mapped(
-            analysis, workers=resolved(workers, client), client=client, checkpoint=checkpoint
-        )
-        results = [result for result, _ in pairs]
-        warn_once((said for _, said in pairs), "draws")
+        source = ModelDraws(model, len(index), seed, lead=self._fit)
+        outcomes = []
+        for outcome in each_result(source, analysis, resolved(workers, client), client, checkpoint):
+            if outcome.error is not None:
+                outcome.error.add_note(source.place(outcome.number))
+                raise outcome.error
+            outcomes.append(outcome)
+        results = [x.result for x in sorted(outcomes, key=lambda x: x.number)]
+        warn_once((x.said for x in outcomes), "draws")
         if np.ndim(results[0]) == 0 and not isinstance(results[0], Mapping):
             name = result_name(analysis)
             return pd.DataFrame({name: results}, index)
@@ -253,17 +296,19 @@ class Posterior(Frozen):
         population: Any = None,
         draws: int | None = None,
         seed: int | np.random.Generator | None = None,
+        demographic: bool | None = None,
     ) -> Forecast:
         """Numbers, rates and the trait's distribution through the years, at each draw.
 
         Up to the last count these are the fit's own estimates. Later years get new random effects
-        of ``year``, and demographic chance if the fit had it. There is no error of counting.
+        of ``year``. There is no error of counting.
 
         Parameters
         ----------
         model : IPM, optional
             Built from `rates`; by default, `model`. It may differ from the fitted one, except in
-            its states. What `IPM.replace` changed holds at every draw, in the projected years.
+            its states. Its rates are drawn as for `map`. What `IPM.replace` changed holds in the
+            projected years.
         environment : DataFrame, dict or range
             Variables by consecutive ``year``, or just the years. Start in a year of the counts. The
             forecast ends a year after the last row.
@@ -275,6 +320,9 @@ class Posterior(Frozen):
         draws : int, optional
             Use only this many, evenly spaced. By default, up to 1,000.
         seed : int or Generator, optional
+        demographic : bool, optional
+            Include demographic stochasticity. By default it is as the counts were fitted. Without
+            counts it is left out, and the forecast is of expected numbers.
 
         Examples
         --------
@@ -288,6 +336,8 @@ class Posterior(Frozen):
         if environment is None:
             raise ModelError("Give the years to forecast, as in environment=range(2020, 2030).")
         counts, rng = self._contents.notes.get("counts", {}), np.random.default_rng(seed)
+        if demographic is not None:
+            counts = counts | {"demographic": demographic}
         return self._forecast(
             self._or_own(model), environment, counts, initial, population, draws, rng
         )
@@ -303,11 +353,13 @@ class Posterior(Frozen):
         rng: np.random.Generator,
     ) -> Forecast:
         index = self._chosen(min(1000, len(self._chosen(None))) if draws is None else draws)
-        values = {name: each[index] for name, each in self._values.items()}
-        values |= self._scenario(model).applied_to(values)
-        return forecast(
-            model, self._forms, values, index, counts, environment, initial, population, rng
-        )
+        source = ModelDraws(model, len(index), rng.spawn(1)[0], lead=self._fit)
+        values = {name: each[index] for name, each in self._values.items()} | source.parameters()
+        others = {name: x for name, x in source.drawn_rates.items() if name not in self._forms}
+        forms = self._forms | {name: Form.blank(part) for name, part in others.items()}
+        found = forecast(model, forms, values, index, counts, environment, initial, population, rng)
+        refuse_fits_in_functions(model)
+        return found
 
     def predict_counts(
         self, level: float = 0.95, seed: int | np.random.Generator | None = None
@@ -370,7 +422,7 @@ class Posterior(Frozen):
         """
         if model is not None:
             require_fitted(model, self._forms)
-        elif (model := self.model) is not None and (names := _functions_in(model)):
+        elif (model := self._model) is not None and (names := _functions_in(model)):
             _warn(
                 f"The life cycle is not saved with the posterior, since {listing(names)} is a "
                 "Python function. Build it again after loading, or write that as an expression.",
@@ -385,7 +437,8 @@ class Posterior(Frozen):
             pickle.dumps(contents.model)
         except (pickle.PicklingError, AttributeError):  # A lambda must not cost a user the draws.
             contents = contents._replace(model=None)
-        return {"_contents": contents, "_forms": self._forms, "_priors": self._priors}
+        kept = {"_forms": self._forms, "_priors": self._priors, "_is_accepted": self._is_accepted}
+        return kept | {"_contents": contents}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -398,12 +451,16 @@ class Posterior(Frozen):
             posterior = ipm.Posterior.load("posterior.nc")
             posterior.summary()
         """
-        return cls._holding(netcdf.load(path))
+        posterior = cls._holding(netcdf.load(path))
+        posterior._warn_of_problems()
+        return posterior
 
     def __repr__(self) -> str:
-        chains, draws = self._contents.values[next(iter(self._priors))].shape
+        chains, draws = self._contents.shape
         head = f"Posterior: {draws} draws from a normal approximation"
         if self._is_sampled:
             head = f"Posterior: {chains} chains of {draws}, {self.divergences} divergences"
         table = self.summary().drop(columns="ess_tail", errors="ignore").round({"ess": 0})
+        if self._fit.held:
+            head += f", taking as known {listing(self._fit.held, 20)}"
         return "\n".join([head, table.to_string(float_format="{:.4g}".format), *self.problems])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ipmbook._checks import listing, suggestion
-from ipmbook.errors import InputWarning, ModelError, _warn
+from ipmbook.errors import ModelError
 from ipmbook.families.base import Shape
 from ipmbook.fit.bayes.rough import rough_fit
 from ipmbook.fit.bayes.unknowns import Coefficients, Scalar, distributions
@@ -17,8 +17,6 @@ from ipmbook.linalg.arrays import Array
 COEFFICIENT_SD = 5.0  # in units of the response's scale, for each sd of the column
 UNOBSERVED_SD = 2.0  # the same, for a rate that has no outcomes of its own
 SPREAD_SD = 2.0
-_ALIKE = 0.01  # the least eigenvalue of the correlations among columns
-MOST_FROM_PRIOR = 0.2
 
 
 def describe(prior: Any) -> str:
@@ -91,29 +89,17 @@ class Priors:
         unit: float,
     ) -> tuple[Coefficients, np.ndarray, Likelihood]:
         """The coefficients of the columns X, and the linear predictor and sd of a rough fit."""
-        is_intercept = np.ptp(X, axis=0) == 0
-        sizes = np.where(is_intercept, np.abs(X[0]), X.std(0))
-        recentring = np.eye(len(names))
-        if is_intercept.any():
-            recentring[is_intercept] = X.mean(0) / X[0, is_intercept]
-        else:  # Nothing else sets the level, so the prior must reach it.
-            sizes, unit = np.sqrt((X**2).mean(0)), np.hypot(unit, centre)
-        means, sds = is_intercept * centre, COEFFICIENT_SD * unit / sizes
-        origin, covariance, rows = rough_fit(
-            records, X, offset, recentring / sds[:, None], means / sds
-        )
-        eta, given = offset + X @ origin, {}
+        is_default = np.array([name not in self.given for name in names])
+        whole = _default_prior(X, centre, unit, np.ones(len(names), bool))
+        origin, scale, rows = rough_fit(records, X, offset, *whole)
+        eta, given, defaults = offset + X @ origin, {}, _default_prior(X, centre, unit, is_default)
         for i, name in enumerate(names):
-            note = " at the means of the covariates" if is_intercept[i] and len(names) > 1 else ""
-            prior = self.of(name, distributions.Normal(means[i], sds[i]), note)
+            prior = self.of(name, *_as_shown(X, i, *whole))
             if name in self.given:
-                given[i], sds[i] = prior, np.inf
+                given[i] = prior
             if prior.support is not distributions.constraints.real:
                 origin[i] = _free(prior, origin[i])
-                covariance[i], covariance[:, i], covariance[i, i] = 0, 0, 0.25**2
-        defaults = recentring / sds[:, None], means / sds
-        _warn_if_prior_decides(prefix, X[:, ~is_intercept], defaults[0], covariance)
-        scale = np.linalg.cholesky(covariance)
+                scale = _with_own_coordinate(scale, i, 0.25)
         return Coefficients(prefix, names, origin, scale, *defaults, given), eta, rows
 
     def parameters(
@@ -143,19 +129,46 @@ class Priors:
         )
 
 
-def _warn_if_prior_decides(
-    name: str, slopes: np.ndarray, prior: np.ndarray, covariance: np.ndarray
-) -> None:
-    """Priors that are wide for each of two similar columns are narrow for their difference."""
-    if slopes.shape[1] < 2 or np.linalg.eigvalsh(np.corrcoef(slopes.T))[0] > _ALIKE:
-        return
-    if (share := np.linalg.eigvalsh(prior @ covariance @ prior.T)[-1]) > MOST_FROM_PRIOR:
-        _warn(
-            f"Some terms of {name!r} are nearly the same, as a year and its square are. The "
-            f"default priors then give {share:.0%} of what is known of their difference. "
-            "Centre the variable, as in I((year - 2000)^2), or give priors=.",
-            InputWarning,
-        )
+def _default_prior(
+    X: np.ndarray, centre: float, unit: float, is_default: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix and a vector: the first times the coefficients, less the second, is N(0, 1).
+
+    The columns are centred and made orthogonal, as in Zellner's g prior. So the prior is one on the
+    linear predictor itself, whichever columns were chosen to span it.
+    """
+    rows, width = X.shape
+    matrix, means = np.zeros((width, width)), np.zeros(width)
+    is_intercept = np.ptp(X, axis=0) == 0
+    is_slope, columns = is_default & ~is_intercept, X - X.mean(0) * is_intercept.any()
+    basis, triangle = np.linalg.qr(columns[:, is_slope] / np.sqrt(rows))
+    matrix[np.ix_(is_slope, is_slope)] = triangle
+    if is_intercept.any():
+        matrix[is_default & is_intercept], means[is_default & is_intercept] = X.mean(0), centre
+    elif np.isclose(np.linalg.norm(constant := basis.sum(0) / np.sqrt(rows)), 1, 0, 1e-9):
+        means[is_slope] = centre * constant  # The levels of a category add up to an intercept.
+    else:  # Nothing else sets the level, so the prior must reach it.
+        unit = np.hypot(unit, centre)
+    return matrix / (COEFFICIENT_SD * unit), means / (COEFFICIENT_SD * unit)
+
+
+def _as_shown(X: np.ndarray, i: int, matrix: np.ndarray, means: np.ndarray) -> tuple[Any, str]:
+    """The default prior of one coefficient by itself, and a note on it."""
+    is_intercept = np.ptp(X, axis=0) == 0
+    if is_intercept[i]:
+        prior = distributions.Normal(means[i] / matrix[i, i], 1 / abs(matrix[i, i]))
+        return prior, " at the means of the covariates" if len(means) > 1 else ""
+    row = np.linalg.inv(matrix)[i]
+    prior = distributions.Normal(round(row @ means, 12) + 0.0, np.linalg.norm(row))
+    return prior, " jointly with the other slopes" if (~is_intercept).sum() > 1 else ""
+
+
+def _with_own_coordinate(root: np.ndarray, i: int, sd: float) -> np.ndarray:
+    """A root of the same covariance, but with coefficient `i` independent and of this sd."""
+    others = np.delete(np.arange(len(root)), i)
+    result = sd * np.eye(len(root))
+    result[np.ix_(others, others)] = np.linalg.qr(root[others].T).R.T
+    return result
 
 
 def _free(prior: Any, value: float) -> float:

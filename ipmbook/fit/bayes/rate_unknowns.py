@@ -1,22 +1,24 @@
 """The unknowns of one rate, each with its prior and with a rough value to start from."""
 
 import dataclasses
+from collections.abc import Collection
 
 import numpy as np
 
 from ipmbook.errors import ModelError
 from ipmbook.families import NORMAL
-from ipmbook.fit.bayes.forms import curve_name
 from ipmbook.fit.bayes.observations import Linear, Regression
 from ipmbook.fit.bayes.priors import COEFFICIENT_SD, SPREAD_SD, UNOBSERVED_SD, Priors
 from ipmbook.fit.bayes.rough import rough_levels
-from ipmbook.fit.bayes.unknowns import Scalar, Smooth, Unknown, distributions
+from ipmbook.fit.bayes.unknowns import Scalar, Smooth, Unknown, distributions, orthogonal_name
 from ipmbook.fit.components import Prior
 from ipmbook.fit.engine.likelihood import Likelihood
 from ipmbook.fit.engine.maximum import estimate
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
 from ipmbook.formula.grammar import FITTED
+from ipmbook.linalg.whitening import whitened
+from ipmbook.model.coefficients import curve_name
 from ipmbook.model.effects import sd_name
 from ipmbook.model.predictor import LinearPredictor, RandomEffect
 
@@ -45,8 +47,17 @@ def constant_sd(records: Records, name: str, priors: Priors, start: float) -> Sc
 
 class RateUnknowns:
     def __init__(
-        self, records: Records, regressors: Regressors, mean: LinearPredictor, priors: Priors
+        self,
+        records: Records,
+        regressors: Regressors,
+        mean: LinearPredictor,
+        priors: Priors,
+        orthogonal: Collection[str],
     ) -> None:
+        """The random effects labelled in `orthogonal` are sampled on orthogonal columns."""
+        self._orthogonal = orthogonal
+        #: Each of those, as a weighted sum of its term's orthogonal effects.
+        self.transforms: dict[str, dict[str, float]] = {}
         self._records, self._mean, self._priors = records, mean, priors
         self.unknowns: list[Unknown] = []
         self.rough_levels: dict[str, tuple[np.ndarray, float]] = {}
@@ -103,14 +114,24 @@ class RateUnknowns:
         self, effect: RandomEffect, eta: np.ndarray, rows: Likelihood, unit: float
     ) -> None:
         records, count = self._records, len(effect.grouping.levels)
-        level, within = (
+        level, labels = (
             effect.grouping.positions(records.variables),
-            records.matrix(effect.design).T,
+            effect.labels(self._mean.prefix),
         )
+        within, is_orthogonal = records.matrix(effect.design).T, labels[0] in self._orthogonal
+        if is_orthogonal:
+            columns, back = whitened(within.T)
+            for label, row in zip(labels, back, strict=True):
+                self.transforms[label] = dict(zip(labels, row, strict=True))
+                self._priors.used[sd_name(label)] = (
+                    f"from HalfNormal({SPREAD_SD * unit:.4g}) on orthogonal columns"
+                )
+            within, labels = columns.T, list(map(orthogonal_name, labels))
         # With a slope beside it, an intercept far from the data must be free to be large.
-        reach = np.hypot(1, max((abs(x.mean()) / x.std() for x in within if np.ptp(x)), default=0))
-        for label, column in zip(effect.labels(self._mean.prefix), within, strict=True):
-            size = column.std() or 1 / reach
+        slopes = [] if is_orthogonal else [x for x in within if np.ptp(x)]
+        reach = np.hypot(1, max((abs(x.mean()) / x.std() for x in slopes), default=0))
+        for label, column in zip(labels, within, strict=True):
+            size = 1.0 if is_orthogonal else column.std() or 1 / reach
             centring, sd = np.zeros(count), 0.3 * unit / size
             if records.is_observed and len(within) == 1:
                 centring, sd = rough_levels(rows, eta, level, column, count, sd / 3)

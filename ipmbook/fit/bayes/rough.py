@@ -10,9 +10,10 @@ from ipmbook.linalg.arrays import Array
 def rough_fit(
     records: Records, X: np.ndarray, offset: Array, prior: np.ndarray, centres: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, Likelihood]:
-    """The mode and covariance if `prior` times the coefficients is normal about `centres`.
+    """The mode, and a triangular root of the covariance there.
 
-    That is finite under separation.
+    `prior` times the coefficients is standard normal about `centres`. That keeps them finite under
+    separation.
     """
     (eta, rows), family = first_guess(records, X, offset), records.family
     for _ in range(12):
@@ -31,8 +32,9 @@ def rough_fit(
         if family.has_sd:
             squares = np.mean(rows.score(eta) ** 2 / rows.information(eta))
             rows = rows._replace(sd=rows.sd * np.sqrt(max(squares, 1e-2)))
-    back = np.linalg.inv(R)
-    return coef, back @ back.T, rows
+    # Cholesky's factor of the covariance, without the product that would lose its digits.
+    root = np.linalg.qr(np.linalg.inv(R).T).R.T
+    return coef, root * np.sign(np.diag(root)), rows
 
 
 def rough_levels(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, named
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.families import Family, family_named
 from ipmbook.fit.cautions import are_weights_unclear
 from ipmbook.fit.free.expression_records import read_expressions, read_free_records, require_no_link
@@ -229,7 +229,10 @@ def specify(
     records, releases = _unobserved(requests, recaptures, counts, environment)
     observed = [name for name in requests if name not in records]
     if data is not None and not observed:
-        _warn("data has no effect, since no formula has a response. Give None.", InputWarning)
+        raise ModelError(
+            "data would have no effect, since no formula has a response. Write one, as in "
+            "'survived ~ z'; or give None as the data."
+        )
     rows, origins, digests = {}, np.zeros(0, int), []
     for given, names in _tables(data, observed) if observed else ():
         for name in names:

@@ -127,6 +127,41 @@ class Levels:
         return (stretch - 0.5 * standard**2).sum()
 
 
+def orthogonal_name(label: str) -> str:
+    """The label of a random effect whose term's columns have been centred and made orthogonal."""
+    return f"[{label}]"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnColumns:
+    """Turns random effects on orthogonal columns into those on the terms' own columns.
+
+    The effects, their sds and their correlations come before it, and are all replaced.
+    """
+
+    labels: tuple[str, ...] = field(metadata=STATIC)
+    transform: Array
+    size = 0
+
+    def unpack(self, free: Array, values: Values) -> Array:
+        inner = list(map(orthogonal_name, self.labels))
+        pairs = list(itertools.combinations(range(len(inner)), 2))
+        sds, correlations = jnp.array([values.pop(sd_name(x)) for x in inner]), jnp.eye(len(inner))
+        for i, j in pairs:
+            value = values.pop(correlation_name(inner[i], inner[j]))
+            correlations = correlations.at[i, j].set(value).at[j, i].set(value)
+        effects = self.transform @ jnp.array([values.pop(x) for x in inner])
+        covariance = (self.transform * sds) @ correlations @ (self.transform * sds).T
+        sds = jnp.sqrt(jnp.diag(covariance))
+        values.update(zip(self.labels, effects, strict=True))
+        values.update(zip(map(sd_name, self.labels), sds, strict=True))
+        for i, j in pairs:
+            name = correlation_name(self.labels[i], self.labels[j])
+            values[name] = covariance[i, j] / (sds[i] * sds[j])
+        return 0.0
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Smooth:
@@ -147,4 +182,4 @@ class Smooth:
         return -0.5 * free @ free
 
 
-Unknown = Scalar | Coefficients | Correlations | Levels | Smooth
+Unknown = Scalar | Coefficients | Correlations | Levels | OwnColumns | Smooth

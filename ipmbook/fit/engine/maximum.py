@@ -1,6 +1,7 @@
 """Takes a fit from its start to its estimates and their errors."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,7 +14,7 @@ from ipmbook.fit.engine import search
 from ipmbook.fit.engine.laplace import FIRST_SD, Laplace, Mode
 from ipmbook.fit.engine.likelihood import Likelihood
 from ipmbook.fit.engine.separation import firth, has_firth, refuse_separation
-from ipmbook.fit.estimates import Estimates
+from ipmbook.fit.estimates import Estimates, Maximum
 from ipmbook.fit.records import Records
 from ipmbook.fit.regressors import Regressors
 from ipmbook.formula.grammar import FITTED
@@ -25,6 +26,20 @@ _MOST_ROUNDS = 50
 
 
 def estimate(records: Records, method: str | None) -> Estimates:
+    found = _estimate(records, method)
+    if found.maximum and found.method.startswith("REML"):
+        return dataclasses.replace(found, maximum=functools.partial(maximum_of, records))
+    return found
+
+
+def maximum_of(records: Records) -> Maximum:
+    """For a formula with random effects, and no smooth."""
+    maximum = _estimate(records, "ML").maximum
+    assert isinstance(maximum, Maximum)
+    return maximum
+
+
+def _estimate(records: Records, method: str | None) -> Estimates:
     """An sd that follows the fitted mean is fitted in turn with it, as nlme does."""
     family = records.family
     if method is not None:
@@ -59,7 +74,9 @@ def _root(system: Factorised, places: np.ndarray) -> np.ndarray:
 class _Fit:
     def __init__(self, records: Records, regressors: Regressors, method: str | None) -> None:
         self._records, self._regressors, family = records, regressors, records.family
-        has_smooths = any(x.smooths for x in (records.formula, records.spread) if x)
+        self._has_smooths = has_smooths = any(
+            x.smooths for x in (records.formula, records.spread) if x
+        )
         self._is_plain = not has_smooths and not records.formula.random
         if self._is_plain:  # For least squares, REML is what divides by the degrees of freedom.
             is_restricted = family.is_quadratic and not records.spread and method != "ML"
@@ -151,6 +168,21 @@ class _Fit:
                 root = self._best.scale * c.transform @ c.prior.entries(np.sinh(parameters[own]))[0]
                 yield root @ root.T
 
+    def _edf_correction(self, joint: Mode) -> float:
+        r"""That of Wood, Pya and Säfken (2016), at its expected value.
+
+        Let :math:`f` be the edf of each coefficient that one variance penalises. The log of that
+        variance has the information :math:`\sum f^2 / 2`. Its error moves the coefficients, which
+        adds :math:`2 \sum f^2 (1 - f) / \sum f^2`, and it moves their covariance, which adds
+        :math:`\sum f (1 - f)^2 / (2 \sum f^2)`. As in mgcv, no more is added than
+        :math:`\sum f (1 - f)`.
+        """
+        if self._is_plain:
+            return 0.0
+        f, totals = (1 - joint.inverse[1]).clip(0, 1) * joint.prior, self._layout.totals
+        added = totals(2 * f**2 * (1 - f) + f * (1 - f) ** 2 / 2) / (totals(f**2) + 1e-100)
+        return float(np.minimum(added, totals(f * (1 - f))).sum())
+
     def _loose_levels(self, joint: Mode) -> Iterator[tuple[str, Any]]:
         """Of a curve of type I: those whose slope keeps over a tenth of its prior's variance."""
         for c, places in zip(self._layout.components, self._layout.places, strict=True):
@@ -174,6 +206,8 @@ class _Fit:
         elif not self._records.family.is_quadratic:
             method += " (Laplace)"
         has_levels = len(layout.components) > 1
+        marginal = None if self._is_plain else self._marginal_log_likelihood()
+        estimated = float(len(self._flat) + len(parameters) + self._further.size)
         return Estimates(
             method,
             mean,
@@ -188,6 +222,8 @@ class _Fit:
             best.rows.shape,
             layout.loadings(joint.factors, joint.system.root()) if has_levels else None,
             tuple(self._effect_covariances(parameters)),
-            None if self._is_plain else self._marginal_log_likelihood(),
+            marginal,
+            self._edf_correction(joint),
+            None if marginal is None or self._has_smooths else Maximum(marginal, estimated),
             tuple(self._loose_levels(joint)),
         )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipmbook.errors import FitWarning, _warn
+from ipmbook.errors import ModelError
 from ipmbook.families import Family
 from ipmbook.fit.engine.likelihood import Likelihood
 from ipmbook.fit.estimates import Estimates
@@ -31,7 +31,7 @@ class Linearised:
         slope = by_mean(family, self.mean, self.eta, estimates.shape)
         self.loadings = slope[:, None] * self._mean.slopes(estimates.coef) @ self._root
 
-    def warn_of_bend(self, rows: Likelihood) -> None:
+    def refuse_bend(self, rows: Likelihood) -> None:
         """Parameters that trade off along a curve are drawn off it by a normal distribution."""
         coef, shape, weights = self._estimates.coef, rows.shape, rows.information(self.eta)
         straight = bent = 0.0
@@ -42,9 +42,8 @@ class Linearised:
                 straight += weights @ (line := self.loadings @ normals) ** 2
                 bent += weights @ (drawn - self.eta - line) ** 2
         if bent > _MOST_BEND * straight:
-            _warn(
+            raise ModelError(
                 f"The parameters of {rows.records.text!r} trade off along a curve, so normal draws "
-                "of them stray from the data, and the interval may be too wide or off centre. Use "
-                "method='delta' or 'bootstrap', or centre the variable, as in a * (z / 50)^b.",
-                FitWarning,
+                "of them would stray from the data. Centre the variable, as in a * (z / 50)^b; or "
+                "give interval method='delta' or 'bootstrap'."
             )

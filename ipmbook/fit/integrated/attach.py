@@ -1,15 +1,14 @@
 """Joins counts and recaptures to the regressions of a joint fit."""
 
-import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelError, _warn
+from ipmbook.errors import ConvergenceError, ModelError
 from ipmbook.fit.bayes.forms import Form, require_fitted, with_blanks
 from ipmbook.fit.bayes.observations import Regression
 from ipmbook.fit.bayes.priors import Priors
@@ -29,11 +28,11 @@ from ipmbook.fit.integrated.state_space import StateSpaceModel
 from ipmbook.fit.integrated.tally import counted_stages, tally
 from ipmbook.fit.scenario import Scenario
 from ipmbook.model.broods import require_marked_chances
-from ipmbook.model.interface import core_of, definition_of, model_from, rate_from
+from ipmbook.model.definition import Definition
+from ipmbook.model.interface import core_of, rate_from
 from ipmbook.model.ipm import IPM
-from ipmbook.model.kernels import require_divided
 from ipmbook.model.paths import judge_path
-from ipmbook.model.rates import Part
+from ipmbook.model.random_effects import how_to_declare
 
 
 class Attached(NamedTuple):
@@ -56,9 +55,8 @@ class Attached(NamedTuple):
         core = core_of(self.model)
         return missing_years(core.cycle, forms, core.environment(self.steps))
 
-    def warn(self, rates: Mapping[str, Part], values: Mapping[str, np.ndarray]) -> None:
-        """Check the path of the last population, and whether chance could be left out."""
-        parts = {name: definition_of(rate) for name, rate in rates.items()}
+    def problems(self, rates: Mapping[str, Definition], values: Mapping[str, Any]) -> list[str]:
+        """Check the path of the last population. Warn if chance should not have been left out."""
         means = {name: each.mean((0, 1), float) for name, each in values.items()}
         population, own = means["population"], self.likelihood
         if own.demographic and np.isnan(population).any():
@@ -66,17 +64,17 @@ class Attached(NamedTuple):
                 "At some draws the true numbers have no distribution. Check that no rate can be "
                 "negative or vast in the years of the counts, or give firmer priors."
             )
-        core, start = core_of(self.model).with_parts(parts), self.notes["starts"][-1]
+        core, start = core_of(self.model).with_parts(rates), self.notes["starts"][-1]
+        if not own.demographic:
+            errors = counting.variance(own.error, means["expected totals"], own.spreads(means))
+            errors = np.where(own.is_surveyed, errors, np.nan)
+            warn_of_drift(core, self.steps, population, own.counted(means), errors, own.is_started)
         steps = {k: x.reshape(len(population) - 1, -1)[start:, -1] for k, x in self.steps.items()}
         try:
             judge_path(core, population[start, -1], len(population) - 1 - start, steps)
-        except ModelError as error:  # The chains are kept, and any analysis of them will raise it.
-            _warn(f"The fit to the counts is in doubt. {error}", FitWarning)
-        if self.notes["demographic"]:
-            return
-        errors = counting.variance(own.error, means["expected totals"], own.spreads(means))
-        errors = np.where(own.is_surveyed, errors, np.nan)
-        warn_of_drift(core, self.steps, population, own.counted(means), errors, own.is_started)
+        except ModelError as error:  # The chains are kept, to be inspected.
+            return [f"The fit to the counts is in doubt. {error}"]
+        return []
 
 
 def attach_recaptures(
@@ -88,6 +86,16 @@ def attach_recaptures(
     rates = {role: (regressions[name], rows[name]) for role, name in names.items()}
     likelihood = CormackJollySeber(rates, found.T)
     return likelihood, np.asarray(likelihood.by_release_year(found.T)).tolist()
+
+
+def require_declared(model: IPM, variables: Collection[str]) -> None:
+    """Whether a grouping matters cannot be judged before the fit, which would rest on it."""
+    core = core_of(model)
+    for group, rate in core.cycle.effects.undeclared({*variables, *core.fixed}).items():
+        raise ModelError(
+            f"The random effects of {group!r} in {rate!r} would be taken as zero in the population "
+            f"that is counted. {how_to_declare(group)}"
+        )
 
 
 def attach_counts(
@@ -107,18 +115,21 @@ def attach_counts(
         )
     require_fitted(model, forms)
     if replaced := Scenario(model, {name: x.template for name, x in forms.items()}).changes:
-        _warn(
-            f"{listing(replaced)} will be estimated, so the value from replace has no effect. To "
-            "hold it, give a narrow prior.",
-            InputWarning,
+        raise ModelError(
+            f"{listing(replaced)} will be estimated, so the value from replace would have no "
+            "effect. Give the model from before replace; and to hold a value, a narrow prior."
         )
-    core = core_of(with_blanks(model, forms))
-    kept = {key: x for key, x in core.uncertain.items() if key not in replaced}
-    model = model_from(dataclasses.replace(core, uncertain=kept))
+    model = with_blanks(model, forms)
+    cycle = core_of(model).cycle
     if counts.demographic:
-        require_divided(core_of(model).cycle)
-        require_marked_chances(core_of(model).cycle, {})
+        if not cycle.is_divided:
+            raise ModelError(
+                "Demographic stochasticity needs survival apart from reproduction. Give the IPM "
+                "an F; or to leave it out, give Counts(..., demographic=False)."
+            )
+        require_marked_chances(cycle, {})
     steps = model_variables(model, counts._steps, environment, WHAT)
+    require_declared(model, steps)
     dynamics = Dynamics.of(model, forms, steps, len(counts._populations))
     laid_out = tally(counts, model)
 
@@ -158,6 +169,7 @@ def attach_counts(
         "stages": counted_stages(counts),
         "states": describe_states(model),
         "demographic": bool(counts.demographic),
+        "known": sorted({part.prefix for part in cycle.parts.values()} - set(forms)),
         "error": counts.error,
         "sds": laid_out.sds.tolist(),
         "totals": laid_out.totals.tolist(),

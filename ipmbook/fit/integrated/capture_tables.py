@@ -9,7 +9,7 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook._memory import fits_in_memory
 from ipmbook._words import fate_columns
-from ipmbook.errors import DataError, InputWarning, _warn
+from ipmbook.errors import DataError
 from ipmbook.fit.integrated.searches import WHAT, searches_given
 from ipmbook.model.tables import as_floats, refuse_rows
 
@@ -25,7 +25,7 @@ def require_room(captures: int, first: int, last: int) -> None:
     fits_in_memory((20.0 * captures + 1e3 * years) * years, what, "Check the years.")
 
 
-def warn_of_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
+def refuse_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
     """Of a column of 0 and 1 that seems to say whether the animal was caught at all."""
     years = table.year.groupby(animal)
     has_every_year = (years.size() == table.year.max() - years.min() + 1).all()
@@ -33,10 +33,9 @@ def warn_of_misses(table: pd.DataFrame, animal: np.ndarray) -> None:
         if table[name].dtype.kind in "biuf" and set(table[name].dropna().unique()) == {0, 1}:
             is_yearly = has_every_year and (table[name].groupby(animal).nunique() > 1).any()
             if _DETECTION.fullmatch(str(name)) or (is_yearly and name != "year" and len(years) > 5):
-                _warn(
-                    f"Every row is taken as a capture, even where {name!r} is 0. If those are "
-                    "misses, take them out.",
-                    InputWarning,
+                raise DataError(
+                    f"Every row would be taken as a capture, even where {name!r} is 0. If those "
+                    "are misses, take those rows out. If not, drop the column or make it text."
                 )
 
 
@@ -50,11 +49,10 @@ def without_deaths(table: pd.DataFrame, is_expected: bool) -> tuple[pd.DataFrame
         if not is_dead.any():
             raise DataError("No row has dead = 1, so there is no recovery. Leave recovery= out.")
     for name, seems_dead, _ in fate_columns(table[~is_dead], []):
-        _warn(
+        raise DataError(
             f"The column {name!r} seems to mark {seems_dead.sum():,} animals as dead, but those "
-            "rows are taken as live captures. Mark dead recoveries with a 1 in a column 'dead', "
-            "and give recovery=.",
-            InputWarning,
+            "rows would be taken as live captures. Mark dead recoveries with a 1 in a column "
+            "'dead', and give recovery=. If they are alive, drop the column."
         )
     return table, is_dead
 
@@ -87,8 +85,9 @@ def by_year(table: pd.DataFrame) -> pd.DataFrame:
     for name in table if known else ():
         near = {str(min(known) - 1), str(max(known) + 1)} & set(re.findall(r"\d{4}", str(name)))
         if near and not str(name).isdecimal():
-            _warn(
-                f"{name!r} is not taken as a year. If it is one, name it {min(near)}.", InputWarning
+            raise DataError(
+                f"{name!r} would not be taken as a year. If it is one, name it {min(near)}. If "
+                "not, give it a name without the year."
             )
     return table
 

@@ -68,9 +68,9 @@ class Counts:
         smoothed to a normal curve in each stage. Only the total ``initial.N`` is then estimated.
         By default each stage has an estimated number and normal curve, and ages are equally common.
     demographic : bool
-        Add chance in individual fates, as `simulate` has it. A filter integrates out the true
+        Include demographic stochasticity, as `simulate` has it. A filter integrates out the true
         number in each stage and age, and the mean and variance of their trait. It is rough below
-        about ten animals, since it does not know that extinction is final. Without chance the
+        about ten animals, since it does not know that extinction is final. With False the
         population keeps to its expected path, and a `FitWarning` says if that matters: if chance
         would add over half the variance of counting, and year effects do not swamp it.
 
@@ -96,7 +96,7 @@ class Counts:
     error: str = "poisson"
     traits: str = "multinomial"
     initial: Any = None
-    demographic: bool = False
+    demographic: bool = True
     sd: Any = None
 
     def __post_init__(self) -> None:

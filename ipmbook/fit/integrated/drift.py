@@ -60,7 +60,7 @@ def warn_of_drift(
             _warn(f"Whether demographic chance matters could not be checked. {error}", FitWarning)
             return
         ratio, mean = (whole / errors[1:])[is_used].mean(), n @ counted.T
-        if core.cycle.renewed_with("year") and "year" not in core.fixed:
+        if core.cycle.effects.left_open(core.fixed):
             # Year effects take up a drift that is small beside them, and so it does not add up.
             growth = np.log(mean[1:] / mean[:-1])[is_used]
             noise = (yearly / mean[1:] ** 2)[is_used].mean()
@@ -70,6 +70,6 @@ def warn_of_drift(
         _warn(
             "Chance in individual fates would move these counts off their expected path, with "
             f"{ratio:.2g} times the variance that counting gives them. The fit leaves that out, so "
-            "its intervals are too narrow. Give Counts(..., demographic=True).",
+            "its intervals are too narrow. Leave out demographic=False.",
             FitWarning,
         )

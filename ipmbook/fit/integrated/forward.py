@@ -22,11 +22,11 @@ from ipmbook.model.cycle import Key, Spread, Values
 from ipmbook.model.effects import effects_from, standard_name
 from ipmbook.model.interface import core_of
 from ipmbook.model.ipm import IPM
+from ipmbook.model.kernels import require_divided
 from ipmbook.model.paths import judge_path
 from ipmbook.model.population import numbers_by_state
 from ipmbook.model.states import YEAR, along
 from ipmbook.model.tables import refuse_rows
-from ipmbook.model.year_columns import require_year_effects
 
 
 def describe_states(model: IPM) -> list[Any]:
@@ -59,7 +59,7 @@ def _known_numbers(
     first: int,
 ) -> np.ndarray:
     """The estimated numbers from the year `first` on: (draws, years, states)."""
-    if not counts:
+    if "years" not in counts:
         raise ModelError("This fit had no counts, so give initial=, the numbers to start from.")
     if describe_states(model) != counts["states"]:
         raise ModelError(
@@ -78,10 +78,11 @@ def _known_numbers(
 def _with_new_years(
     forms: Mapping[str, Form],
     values: Mapping[str, np.ndarray],
+    parameters: Mapping[str, float],
     missing: Mapping[str, set[Any]],
     rng: np.random.Generator,
 ) -> tuple[dict[str, Form], dict[str, np.ndarray]]:
-    """With effects drawn for the `missing` levels, correlated as the fitted ones are."""
+    """With effects drawn for the `missing` levels, correlated as the model's are."""
     forms, values = dict(forms), dict(values)
     owners: dict[str, dict[str, Grouping]] = {}
     for name, form in forms.items():
@@ -94,7 +95,7 @@ def _with_new_years(
         shape = len(values[next(iter(own))]), len(new)
         standard = {standard_name(label): rng.standard_normal(shape) for label in own}
         spreads = {name: x[:, None] for name, x in values.items() if x.ndim == 1}
-        for label, drawn in effects_from(list(own), spreads | standard).items():
+        for label, drawn in effects_from(list(own), {**parameters, **spreads, **standard}).items():
             lacking = [i for i, level in enumerate(new) if level not in own[label].levels]
             values[label] = np.hstack([values[label], drawn[:, lacking]])
             levels = (*own[label].levels, *(new[i] for i in lacking))
@@ -132,7 +133,7 @@ def forecast(
     if "year" not in core.fixed and (
         missing := missing_years(core.cycle, forms, core.environment(variables))
     ):
-        forms, values = _with_new_years(forms, values, missing, rng)
+        forms, values = _with_new_years(forms, values, core.parameters, missing, rng)
         core = core_of(with_blanks(model, forms))
     cycle, space = core.cycle, core.cycle.space
     years = table.year.iloc[0] + np.arange(len(table) + 1)
@@ -144,23 +145,22 @@ def forecast(
     else:
         known = numbers_by_state(model, initial, "initial")[None, None]
     n[:, : known.shape[1]] = known
-    if not cycle.renewed_with("year"):
-        require_year_effects(model, table.columns)
+    # An effect of the year that has no estimate gets a new value in each draw.
+    labels = cycle.effects.left_open(core.fixed)
     parameters = {
         k: along(YEAR, values[k]) if k in values else x for k, x in core.parameters.items()
     }
     totals: dict[str, dict[int, np.ndarray]] = {}
     summaries = Summaries(cycle)
+    if counts.get("demographic"):
+        require_divided(cycle)
     earlier: Values = {}
     spreads: dict[Key, Spread] = {}
     for t in progress(range(len(table)), "Forecasting"):
         now = {name: each[t : t + 1] for name, each in variables.items()}
         now = {"N": cycle.crowd(n[:, t])} | core.environment(now)
-        # An effect of the year that has no estimates gets a new value in each draw.
-        labels = () if "year" in core.fixed else cycle.renewed_with("year")
         standard = {standard_name(x): along(YEAR, rng.standard_normal(size)) for x in labels}
-        fresh = effects_from(labels, parameters | standard)
-        rates = rate_values(cycle, parameters | fresh, link(cycle, forms, now), values)
+        rates = rate_values(cycle, parameters | standard, link(cycle, forms, now), values)
         for (stage, name), value in rates.items():
             cycle.parts[name].check_value(value, cycle.seen_by(name, cycle.variables(stage, now)))
             if name in cycle.ahead:  # It has no one value for an individual.

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import DataError, ModelError
+from ipmbook.errors import ConvergenceError, DataError, FitWarning, ModelError, _warn
+from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.joint import fit_joint
 from ipmbook.fit.bayes.padding import Room
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.bayes.specification import is_by_rate
 from ipmbook.fit.integrated import counting
+from ipmbook.fit.integrated.attach import require_declared
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.covariates import read_environment
 from ipmbook.fit.integrated.initial import given_structure
@@ -24,6 +26,7 @@ from ipmbook.model.ipm import IPM
 from ipmbook.model.risks import unchecked
 from ipmbook.model.tables import as_table, years_in_full
 
+_MOST_DRAWS = 1000
 _STRUCTURES = 50  # draws that give the structure of a model that is not fitted to the counts
 
 
@@ -44,6 +47,28 @@ def _records_before(data: Any, origin: int) -> Any:
             f"{listing(table.columns, 20)}. Give those from another study any earlier year."
         )
     return table[years_in_full(table, "the records") < origin]
+
+
+def _problems(posterior: Posterior, counts: np.ndarray, origin: int) -> list[str]:
+    """Judge the chains by the `counts` that they forecast, (chains, draws, years ahead, ...)."""
+    quantities = {
+        f"count {i + 1} of {origin + step + 1}": chains
+        for step in range(counts.shape[2])
+        for i, chains in enumerate(
+            np.moveaxis(counts[:, :, step].reshape(*counts.shape[:2], -1), 2, 0)
+        )
+        if np.ptp(chains) > 0
+    }
+    if not posterior._is_sampled or not quantities:
+        return []
+    checks = ChainChecks(quantities, posterior.divergences, posterior._contents.shape)
+    if checks.has_failed:
+        raise ConvergenceError(" ".join(checks.problems))
+    if checks.problems:
+        _warn(
+            f"These short chains leave Monte Carlo error. {' '.join(checks.problems)}", FitWarning
+        )
+    return checks.problems
 
 
 class Hindcast(NamedTuple):
@@ -74,8 +99,16 @@ class Hindcast(NamedTuple):
         rows = defaultdict(lambda: len(most), {k: len(x) for k, x in _by_rate(most).items()})
         data = Room(_records_before(self.data, origin), rows, known._years[:-1])
         posterior = fit_joint(data, recaptures=marked, seed=rng, **more, **self.options)
+        if problems := posterior._contents.notes.get("problems"):
+            raise ConvergenceError(" ".join(problems))
+        if posterior._is_sampled and posterior._checks.is_far_off:
+            raise ConvergenceError(" ".join(posterior.problems))
+        posterior = posterior.despite_problems()  # The rest is judged by the forecasts.
         model = self.model if posterior.model is None else posterior.model
-        return posterior, model(posterior.rates) if callable(model) else model
+        model = model(posterior.rates) if callable(model) else model
+        environment = read_environment(self.environment)
+        require_declared(model, [*known._steps, *(() if environment is None else environment)])
+        return posterior, model
 
     def _course(self, population: Any, first: int, last: int) -> pd.DataFrame:
         """The environment of the steps from one year to another."""
@@ -131,7 +164,8 @@ class Hindcast(NamedTuple):
         ahead = np.flatnonzero((years > origin) & (years <= origin + horizon))
         notes = posterior._contents.notes.get("counts", {"demographic": counts.demographic})
         notes = notes | {"years": years[years <= latest].tolist()}
-        drawn = {}
+        drawn, chains = {}, posterior._contents.shape[0]
+        count = min(len(posterior.draws), _MOST_DRAWS // chains * chains)
         for population in known._populations:
             i, first, n = counts._populations.index(population), latest, None
             if not self.fit_counts:
@@ -139,7 +173,7 @@ class Hindcast(NamedTuple):
             course, which = self._course(population, first, years[ahead[-1]]), population
             with unchecked():  # A score is that of the model as it is written, mesh and all.
                 future = posterior._forecast(
-                    model, course, notes, n, which if n is None else None, None, rng
+                    model, course, notes, n, which if n is None else None, count, rng
                 )
             numbers = future._numbers[:, -len(ahead) :] @ seen.groups.T
             drawn[i] = self._counted(
@@ -147,7 +181,8 @@ class Hindcast(NamedTuple):
             )
         blank = np.full(numbers.shape, np.nan)
         found = np.stack([drawn.get(i, blank) for i in range(len(counts._populations))], 2)
-        return {"counts": found, "totals": seen.totals, "problems": posterior.problems}
+        problems = _problems(posterior, found.reshape(chains, -1, *found.shape[1:]), origin)
+        return {"counts": found, "totals": seen.totals, "problems": problems}
 
     def _counted(
         self, numbers: np.ndarray, sds: np.ndarray, draws: pd.DataFrame, rng: np.random.Generator

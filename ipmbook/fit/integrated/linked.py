@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipmbook.fit.bayes.forms import Form, curve_name
+from ipmbook.fit.bayes.forms import Form
 from ipmbook.formula.evaluation import Variables
+from ipmbook.formula.groupings import positions
 from ipmbook.linalg.arrays import Array
+from ipmbook.model.coefficients import curve_name
 from ipmbook.model.cycle import CycleInputs, Key, LifeCycle, Values, on_grid
+from ipmbook.model.effects import without_level
 from ipmbook.model.predictor import Inputs, Predictor
 
 
@@ -40,7 +43,10 @@ def _link(predictor: Predictor, inputs: Inputs, variables: Variables) -> Link:
     for curve in predictor.curves:
         own = curve.grouping
         is_used = own is None or own.is_in(variables)
-        level = own.positions(variables) if own and is_used else None
+        level = None
+        if own and is_used:
+            remedy = " New curves cannot be drawn. Use a shared curve with a random intercept."
+            level = positions(own.values(variables), own.levels, own.name, remedy=remedy)
         curves.append((level, curve.known_columns(variables)) if is_used else None)
     return Link(inputs._replace(waiting=()), levels, tuple(curves))
 
@@ -96,7 +102,7 @@ def _filled(predictor: Predictor, link: Link, fitted: Mapping[str, Array]) -> In
             else:
                 offsets.append(products.sum(-1))
     # An effect among the parameters is that of a new level.
-    slopes = {name: x * (levels.get(name, -1) < 0) for name, x in slopes.items()}
+    slopes = {name: x * (levels.get(without_level(name), -1) < 0) for name, x in slopes.items()}
     return Inputs(columns, slopes, offsets, waiting)
 
 

@@ -14,8 +14,8 @@ from ipmbook.fit.integrated.capture_tables import (
     DATING,
     by_year,
     dead_columns,
+    refuse_misses,
     require_room,
-    warn_of_misses,
     with_unsearched,
     without_deaths,
     year_columns,
@@ -215,7 +215,7 @@ class Recaptures(Frozen):
             refuse_rows(table, name, table[name].isna(), "given", WHAT)
         table = table.assign(year=years_in_full(table, WHAT))
         warn_of_lookalikes(table, id, animal, "year")
-        warn_of_misses(table, animal)
+        refuse_misses(table, animal)
         is_repeat, wanted = table.duplicated([*as_list(id), "year"]), "there once for an animal"
         refuse_rows(table, "year", is_repeat, wanted + DATING * bool(recovery), WHAT)
         if table.empty:

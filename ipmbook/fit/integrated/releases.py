@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import suggestion
-from ipmbook.errors import DataError, InputWarning, _warn
+from ipmbook.errors import DataError
 from ipmbook.fit.integrated.covariates import with_environment
 from ipmbook.fit.integrated.searches import WHAT, Searches
 from ipmbook.model.tables import refuse_rows, whole_numbers_in
@@ -56,10 +56,9 @@ class Marked(NamedTuple):
             )
         for name in sorted((wanted - {"year"}) & outside & set(table)):
             if environment is not None and environment.year.is_unique:
-                _warn(
-                    f"Both the recaptures and the environment have {name!r}. The recaptures' is "
-                    "used, as it was at each animal's latest capture. Drop one of the two.",
-                    InputWarning,
+                raise DataError(
+                    f"Both the recaptures and the environment have {name!r}. Drop one: the first "
+                    "keeps its value at an animal's latest capture, and the second has each year's."
                 )
         for name in [name for name in table if name in wanted]:
             refuse_rows(table, name, table[name].isna(), "known at every capture", WHAT)

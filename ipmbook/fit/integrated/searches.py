@@ -7,7 +7,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook._visits import Sightings, find_gaps, stated_visits, was_visited
-from ipmbook.errors import InputWarning, _warn
+from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import refuse_rows, whole_numbers_in
 
 WHAT = "the table of recaptures"
@@ -79,14 +79,16 @@ def of_captures(
         table = captures[gaps.names].iloc[first].assign(year=known[times])
         # One that moved, and was caught elsewhere, shows that its old place is not all that counts.
         is_used = len(table) > 0 and not was_visited(table, recaptures, WHAT).any()
-        skipped += [table] * is_used
         where = gaps.examples(gaps.is_gap if len(table) else gaps.is_end, seen, known)
-        _warn(
-            f"Nothing was caught at {where}, "
-            f"which is taken as {'no search' if is_used else 'a search that found none'}. Give "
-            f"searched=, a table of {listing([*gaps.names, 'year'])} with a row for each search.",
-            InputWarning,
-        )
+        columns = listing([*gaps.names, "year"])
+        remedy = f"Give searched=, a table of {columns} with a row for each search."
+        if not is_used:
+            raise DataError(
+                f"Nothing was caught at {where}. If there was no search, its animals would be "
+                f"taken for dead. {remedy}"
+            )
+        skipped.append(table)
+        _warn(f"Nothing was caught at {where}, which is taken as no search. {remedy}", InputWarning)
     return Searches(made, tuple(skipped))
 
 

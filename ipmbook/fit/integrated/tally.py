@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, whole
-from ipmbook.errors import DataError, InputWarning, ModelError, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.integrated.counts import WHAT, Counts
 from ipmbook.fit.integrated.summaries import scaled
 from ipmbook.model.interface import core_of
@@ -83,15 +83,14 @@ def _classes(rows: pd.DataFrame, trait: Trait) -> tuple[np.ndarray, np.ndarray]:
     return which, overlap.clip(0) / trait.width
 
 
-def _warn_of_whole_numbers(counts: Counts, remedy: str) -> None:
+def _refuse_whole_numbers(counts: Counts, remedy: str) -> None:
     """In a table of individuals that has nothing else to show that it is one."""
     others = counts.table.drop(columns=["year", "stage", "age", counts.by], errors="ignore")
     numbers = others.select_dtypes("number")
     if "id" not in others and numbers.size and not (numbers % 1).any(axis=None):
-        _warn(
-            f"Each row of {WHAT} is taken as one individual, so {listing(numbers)} has no effect. "
-            f"{remedy} Otherwise add count=1.",
-            InputWarning,
+        raise DataError(
+            f"Each row of {WHAT} would be taken as one individual, so {listing(numbers)} would "
+            f"have no effect. {remedy} Otherwise add a column count=1."
         )
 
 
@@ -124,7 +123,7 @@ def tally(counts: Counts, model: IPM) -> Tally:
         remedy, used = "If it holds the counts, name it 'count'.", [*space.names, counts.by]
         refuse_tallies(counts.table, WHAT, remedy, used)
         if trait is None:
-            _warn_of_whole_numbers(counts, remedy)
+            _refuse_whole_numbers(counts, remedy)
     if trait is None or not {trait.name, "lower", "upper"} & set(rows):
         if "count" not in counts.table and trait is not None:
             raise DataError(

@@ -18,7 +18,7 @@ def life_cycle(rates: Mapping[str, Any], bins: int = 200, **options: Any) -> ipm
 
     The rates are ``survival``, ``fertility``, ``twinning``, ``growth`` and ``inheritance``. Without
     the last two there is no mass. Yearlings do not breed, unless ``adult`` is given as 1. `options`
-    go to `IPM`.
+    go to `IPM`. As in the paper, effects of ``id`` are zero unless those say otherwise.
 
     Examples
     --------
@@ -29,6 +29,9 @@ def life_cycle(rates: Mapping[str, Any], bins: int = 200, **options: Any) -> ipm
     (12, 1.16)
     """
     fawns = rates.get("adult", _ADULT) * rates["fertility"] * (1 + rates["twinning"])
+    parameters = (key for rate in rates.values() for key in dict(getattr(rate, "parameters", {})))
+    if "latent" not in options and any(".id." in key for key in parameters):
+        options.setdefault("groupings", {"id": "zero"})
     return ipm.IPM(
         ipm.Trait("z", 1, 44, bins) if "growth" in rates else None,
         P=rates["survival"] * rates.get("growth", 1),

@@ -37,7 +37,7 @@ def doubling(formula="rain", coef=()):
 )
 def test_random_years_give_the_first_passage_of_a_random_walk(model, environment):
     found = ipm.quasi_extinction(
-        model, 80, 10, 20, environment=environment, replicates=1500, seed=1
+        model, 800, 100, 20, environment=environment, replicates=1500, seed=1
     )
     assert agree(found.risk, first_passage(3, 20), 1500)
     assert (found.lower <= found.risk).all() and (found.risk <= found.upper).all()
@@ -75,8 +75,8 @@ def test_a_seed_bank_can_be_left_out_of_the_count():
 
 
 def test_a_safe_size_makes_it_the_gamblers_ruin():
-    options = {"environment": WEATHER, "safe": 159, "replicates": COUNT, "seed": 5}
-    assert agree(ipm.quasi_extinction(doubling(), 80, 10, 100, **options).risk.iloc[-1], 1 / 4)
+    options = {"environment": WEATHER, "safe": 1590, "replicates": COUNT, "seed": 5}
+    assert agree(ipm.quasi_extinction(doubling(), 800, 100, 100, **options).risk.iloc[-1], 1 / 4)
 
 
 def test_with_a_trait_the_risk_is_that_of_simulate():
@@ -91,14 +91,16 @@ def test_with_a_trait_the_risk_is_that_of_simulate():
 
 def test_random_year_effects_are_drawn_by_default_and_the_seed_repeats():
     model = ipm.IPM(None, 0, ipm.Rate("f", "1 + (1 | year)", "poisson", [0], random={"year": 0.5}))
-    first, again = (ipm.quasi_extinction(model, 1, np.exp(-0.5), 1, seed=7) for _ in range(2))
+    first, again = (
+        ipm.quasi_extinction(model, 100, 100 * np.exp(-0.5), 1, seed=7) for _ in range(2)
+    )
     assert first.equals(again) and agree(first.risk[1], 0.158655, 1000)
 
 
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({}, "Nothing is left to chance"),
+        ({"demographic": False}, "Nothing is left to chance"),
         ({"demographic": True, "safe": 1}, "below safe"),
         ({"demographic": True, "stages": "a"}, "no stages"),
     ],

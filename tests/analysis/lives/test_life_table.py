@@ -44,7 +44,7 @@ def test_demetrius_entropy_is_rages_formula_on_a_whole_life():
     assert measure(PLANT, "demetrius_entropy") == pytest.approx(1.918584, abs=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"environment": {"b.year": [-1.0, 1.0]}}])
+@pytest.mark.parametrize("options", [{}, {"environment": {"b.year": [-1.0, 1.0], "g.year": 0.0}}])
 def test_the_columns_sum_to_the_life_history(options):
     model = models.varying("year" if options else None)
     table = ipm.life_table(model, 400, 20, metrics="all", **options)

@@ -139,3 +139,19 @@ def fit_of_format_6():
     posterior = ipm.fit_joint(table, rates, method="laplace", draws=30, seed=1)
     births = posterior.rates["f"] * ipm.Transition("c", "1", [0], 1)
     return posterior, ipm.IPM(ipm.Trait("z", -6, 6), 0, births)
+
+
+def fit_of_format_7():
+    """The fit behind posterior_7.nc, whose life cycle averages over plots."""
+    rng = np.random.default_rng(7)
+    seeds = ipm.Rate("seeds", "1 + (1 | plot)", "poisson", [0.0], random={"plot": 0.5})
+    counts = {"year": range(8), "count": rng.poisson(200, 8)}
+    return ipm.fit_joint(
+        None,
+        {"s": ("~ 1", "bernoulli")},
+        counts=ipm.Counts(counts),
+        model=lambda rates: ipm.IPM(None, rates["s"], 0.4 * seeds, groupings={"plot": "average"}),
+        method="laplace",
+        draws=30,
+        seed=1,
+    )

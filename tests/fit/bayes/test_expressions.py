@@ -9,9 +9,6 @@ from scipy.special import expit
 
 import ipmbook as ipm
 from ipmbook.errors import FitWarning, ModelError
-from ipmbook.families import NORMAL
-from ipmbook.fit.bayes.off_centre import warn_if_off_centre
-from ipmbook.fit.free.expression_records import read_free_records
 from tests.fit.free.expressions import BERTALANFFY, CEILING, GROWTH, table
 
 DATA = table(1500)
@@ -71,14 +68,18 @@ def test_no_draw_makes_a_rate_impossible():
     assert 0.99 < posterior.draws["s.top"].max() < 1.0001
 
 
-def test_posterior_means_that_leave_a_curved_ridge_are_reported():
-    records = read_free_records("trend ~ a * exp(b * year)", DATA, NORMAL, {"a": 1, "b": 0})
-    b = np.linspace(0.039, 0.041, 50)
-    with pytest.warns(FitWarning, match="does not fit the data"):
-        warn_if_off_centre({"t": records}, {"t.a": 5 * np.exp(-2000 * b), "t.b": b})
+def test_rates_fit_the_data_where_the_means_would_leave_a_curved_ridge(tmp_path):
+    rng = np.random.default_rng(27)
+    y = rng.poisson(6.0, 30)
+    rate = {"formula": "y ~ eggs * share", "family": "poisson"}
+    rate["parameters"] = {"eggs": 3.0, "share": 2.0}
+    priors = dict.fromkeys(["y.eggs", "y.share"], dist.LogNormal(0.9, 0.7))
+    ipm.fit_joint({"y": y}, {"y": rate}, priors=priors, seed=1).save(tmp_path / "fit.nc")
+    posterior = ipm.Posterior.load(tmp_path / "fit.nc")
+    assert posterior.draws.mean().prod() > 1.15 * y.mean()
+    assert posterior.rates["y"].predict({})[0] == pytest.approx(y.mean(), rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore:Chance in individual fates")
 def test_counts_and_recaptures_inform_an_expression_with_no_response():
     def life_cycle(rates):
         return ipm.IPM(None, rates["survival"], rates["arrivals"])

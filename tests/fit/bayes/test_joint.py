@@ -91,7 +91,9 @@ def test_a_seed_repeats_the_draws(census, posterior):
 
 
 def test_poor_sampling_is_announced(census):
-    with pytest.warns(FitWarning, match="DO NOT TRUST.*effective sample size"):
+    with pytest.warns(
+        FitWarning, match="short chains leave Monte Carlo error.*effective sample size"
+    ):
         short = ipm.fit_joint(census, RATES, GROWTH, draws=20, seed=1)
     assert "Raise draws" in repr(short)
 

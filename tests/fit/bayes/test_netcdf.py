@@ -76,11 +76,21 @@ def test_format_6_undoes_its_response_and_leaves_eviction_open():
         loaded.map(ipm.growth_rate, loaded.model.remesh(ipm.Trait("z", -6, 1)))
 
 
+def test_format_7_keeps_its_groupings_and_says_what_it_took_as_known():
+    loaded = ipm.Posterior.load(FOLDER / "posterior_7.nc")
+    expected = json.loads((FOLDER / "posterior_7.json").read_text(encoding="utf-8"))
+    growth = loaded.map(ipm.growth_rate).growth_rate
+    assert growth.tolist() == pytest.approx(expected["growth"])
+    np.testing.assert_allclose(growth, expit(loaded.draws["s.Intercept"]) + 0.4 * np.exp(0.125))
+    assert "taking as known 'seeds'" in repr(loaded)
+
+
 def test_a_life_cycle_is_saved_with_what_was_replaced_in_it(tmp_path):
     old, path = ipm.Posterior.load(FOLDER / "posterior_1_counts.nc"), tmp_path / "fit.nc"
     with pytest.raises(ModelError, match="holds no life cycle"):
         old.map(ipm.growth_rate)
-    old.save(path, stored.life_cycle(old.rates).replace({"arrivals.Intercept": np.log(0.25)}))
+    fixed = {"arrivals.Intercept": np.log(0.25)}
+    old.save(path, stored.life_cycle(old.rates).replace(fixed, uncertain=False))
     ipm.Posterior.load(path).save(path)
     growth = ipm.Posterior.load(path).map(ipm.growth_rate).growth_rate
     np.testing.assert_allclose(growth, expit(old.draws["survival.Intercept"]) + 0.25)

@@ -37,6 +37,8 @@ def test_fits_agree_with_patsy_and_statsmodels(data, family, terms):
     assert_allclose(fit.predict(data), other.fittedvalues, atol=1e-7)
     assert_allclose(np.sort(fit.se), np.sort(other.bse), rtol=1e-5)
     assert fit.aic == pytest.approx(other.aic + 2 * (family == "normal"))
+    if family == "normal":  # Its limits are Student's.
+        other = smf.ols(f"{family} ~ {terms}", data).fit()
     band = other.get_prediction(data.head()).conf_int()
     assert_allclose(fit.confidence_band(data.head())[["lower", "upper"]], band, atol=1e-5)
 

@@ -26,7 +26,10 @@ def agree_with_mgcv(data, x, response, kind, summary, curves):
     fit = ipm.fit_rate(f"{response} ~ {terms}", data, FAMILIES.get(response, "bernoulli"))
     chosen = "response == @response and type == @kind"
     theirs, curve = summary.rename(columns=str.lower).query(chosen).iloc[0], curves.query(chosen)
-    assert fit.aic == pytest.approx(theirs["aic_uncorrected"], abs=10)
+    conditional = -2 * fit.log_likelihood + 2 * (fit.edf + (fit.family == "normal"))
+    assert conditional == pytest.approx(theirs["aic_uncorrected"], abs=10)
+    correction = theirs["aic"] - theirs["aic_uncorrected"]
+    assert fit.aic - conditional == pytest.approx(correction, rel=0.4, abs=4.5)
     assert fit.edf == pytest.approx(theirs["edf"], rel=0.12)
     if len(curve):
         band = fit.confidence_band(curve, scale="link")
@@ -124,7 +127,7 @@ def test_a_smooth_goes_straight_into_a_kernel(sheep):
     sheep = sheep[sheep.year.between(1998, 2002)]
     fit = ipm.fit_rate('repr ~ hgam(z, year, "GI") + (1 | id)', sheep, "bernoulli", clamp=False)
     z = ipm.Trait("z", 5, 35, 30)
-    P = ipm.IPM(z, fit, 0).at(year=2000).matrix().P
+    P = ipm.IPM(z, fit, 0, groupings={"id": "zero"}).at(year=2000).matrix().P
     assert_allclose(np.diag(P), fit.predict({"z": z.midpoints, "year": 2000}))
 
 

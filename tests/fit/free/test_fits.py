@@ -18,7 +18,6 @@ from ipmbook.errors import (
     FitWarning,
     ModelError,
     SeparationError,
-    UndefinedWarning,
 )
 from tests.families import test_contract as contract
 from tests.fit.free.expressions import BERTALANFFY, CEILING, GROWTH, POWER, table
@@ -166,12 +165,14 @@ def test_intervals_plots_and_diagnoses_take_it():
 
 def test_draws_that_are_impossible_or_stray_are_reported():
     near = DATA.assign(survived=np.where(np.arange(len(DATA)) % 130 == 1, 0, DATA.certain))
-    with pytest.warns((UndefinedWarning, FitWarning)) as said:
+    with pytest.raises(ConvergenceError, match="no answer.*The value of 'survival' is 1."):
         ipm.interval(ipm.growth_rate, model(survival(data=near), growth()), draws=100, seed=1)
-    assert any("left out: The value of 'survival' is 1." in str(x.message) for x in said)
     trend = ipm.fit_rate("trend ~ a * exp(b * year)", DATA, "normal", parameters={"a": 1, "b": 0})
-    with pytest.warns(FitWarning, match="trade off along a curve"):
-        ipm.interval(lambda x: x.parameters, ipm.IPM(None, 0, trend.at(year=2000)), draws=5)
+    bent = ipm.IPM(None, 0, trend.at(year=2000))
+    with pytest.raises(ModelError, match="trade off along a curve.*method='delta'"):
+        ipm.interval(ipm.growth_rate, bent, draws=5)
+    se = ipm.interval(ipm.growth_rate, bent, "delta").table.se.iloc[0]
+    assert se == pytest.approx(trend.confidence_band({"year": 2000}).se.iloc[0], rel=1e-3)
 
 
 @pytest.mark.parametrize(

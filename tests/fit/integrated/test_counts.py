@@ -1,5 +1,7 @@
 """The likelihood of counts, against `project`, SciPy's distributions and exact sums."""
 
+import functools
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -20,6 +22,8 @@ Z = ipm.Trait("z", 1.2, 4.0, 28)
 WEATHER = pd.DataFrame({"year": range(2000, 2004), "rain": [0.5, -1.0, 1.5, 0.0]})
 TOTALS = pd.DataFrame({"year": range(2000, 2005), "count": [50, 44, np.nan, 61, 0]})
 START = stats.norm.pdf(Z.midpoints, 2.8, 0.3) / stats.norm.pdf(Z.midpoints, 2.8, 0.3).sum()
+# These have a likelihood that can be written out by hand.
+exact = functools.partial(ipm.Counts, demographic=False)
 
 
 @pytest.fixture(autouse=True)
@@ -68,16 +72,14 @@ def projected(model, first, environment=WEATHER):
     ],
 )
 def test_the_kernel_in_the_likelihood_is_the_one_that_project_uses(records, terms):
-    values, found, model = evaluated(
-        records, ipm.Counts(TOTALS, detection=0.4, initial=START), terms
-    )
+    values, found, model = evaluated(records, exact(TOTALS, detection=0.4, initial=START), terms)
     mean = 0.4 * projected(model, values["initial.N"] * START).sum(axis=1)
     assert found == pytest.approx(np.nansum(stats.poisson.logpmf(TOTALS["count"], mean)))
 
 
 def test_overdispersion_estimated_detection_and_chosen_ages(records):
     start = np.kron([0.3, 0.3, 0.4], START)
-    counts = ipm.Counts(
+    counts = exact(
         TOTALS, ages=[1, 2], detection=dist.Beta(5, 5), error="negative_binomial", initial=start
     )
     v, found, model = evaluated(records, counts, model=lambda rates: life_cycle(rates, ages=3))
@@ -91,7 +93,7 @@ def test_overdispersion_estimated_detection_and_chosen_ages(records):
 @pytest.mark.parametrize("sd", [0.4, "se", None, dist.Gamma(4, 10)])
 def test_estimates_have_a_normal_or_lognormal_error(records, error, sd):
     table = TOTALS.assign(count=[50.5, 44, np.nan, 61.2, 3], se=[0.1, 0.5, np.nan, 0.3, 0.9])
-    v, found, model = evaluated(records, ipm.Counts(table, error=error, sd=sd, initial=START))
+    v, found, model = evaluated(records, exact(table, error=error, sd=sd, initial=START))
     mean = projected(model, v["initial.N"] * START).sum(axis=1)
     assert ("counts.sd" in v) == (not isinstance(sd, float | str))
     spread = v.get("counts.sd", table.se if sd == "se" else sd)
@@ -104,7 +106,7 @@ def test_sites_have_their_own_weather_and_first_year(records):
     other = WEATHER[3:].assign(rain=-2.0)
     weather = pd.concat([other.assign(site="b"), WEATHER.assign(site="a")])
     v, found, model = evaluated(
-        records, ipm.Counts(table, by="site", initial=START), environment=weather
+        records, exact(table, by="site", initial=START), environment=weather
     )
     means = [
         projected(model, v[f"initial.N[{s}]"] * START, e) for s, e in [("a", WEATHER), ("b", other)]
@@ -121,7 +123,7 @@ def test_classes_measurements_and_the_overlap(records):
     classes = pd.DataFrame({"year": [2000, 2000, 2002, 2002], "count": [1, 2, 2, 0]})
     classes = classes.assign(lower=[-np.inf, 2.85] * 2, upper=[2.85, np.inf] * 2)
     totals = pd.DataFrame({"year": [2000, 2002], "count": [3, 2]})
-    v, base, model = evaluated(records, ipm.Counts(totals))
+    v, base, model = evaluated(records, exact(totals))
     first = stats.norm.pdf(Z.midpoints, v["initial.mean"], v["initial.sd"])
     n = projected(model, v["initial.N"] * first / first.sum()).to_numpy()
     shares = n / n.sum(1, keepdims=True)
@@ -129,9 +131,9 @@ def test_classes_measurements_and_the_overlap(records):
     overlap = (min(1 / 3, shares[0, 13]) + min(2 / 3, shares[0, 18])) * shares[2, 15]
     assert base == pytest.approx(stats.poisson.logpmf([3, 2], n.sum(1)[[0, 2]]).sum())
     for counts, extra in [
-        (ipm.Counts(measured), shares[0, 13] * shares[0, 18] ** 2 * shares[2, 15]),
-        (ipm.Counts(classes), low[0] * (1 - low[0]) ** 2 * low[2] ** 2),
-        (ipm.Counts(measured, traits="overlap"), overlap),
+        (exact(measured), shares[0, 13] * shares[0, 18] ** 2 * shares[2, 15]),
+        (exact(classes), low[0] * (1 - low[0]) ** 2 * low[2] ** 2),
+        (exact(measured, traits="overlap"), overlap),
     ]:
         assert evaluated(records, counts)[1] == pytest.approx(base + np.log(extra))
 
@@ -142,7 +144,7 @@ def test_classes_measurements_and_the_overlap(records):
 )
 def test_the_filter_is_close_to_summing_over_whole_numbers(observed, error):
     table = {"year": range(6), "count": observed}
-    counts = ipm.Counts(table, demographic=True)
+    counts = ipm.Counts(table)
     spec = specify(None, {"s": ("~ 1", "bernoulli"), "f": ("~ 1", "poisson")}, {}, None, counts)
     built = Builder(spec, (), (), Priors(None), lambda r: ipm.IPM(None, r["s"], r["f"]))
     likelihood, n = jax.jit(jax.device_put(built.joint).counts.log_likelihood), np.arange(150)
@@ -190,7 +192,7 @@ def altered(table=TOTALS, **columns):
 )
 def test_bad_counts_name_the_row(records, table, options, message):
     with pytest.raises(DataError, match=message):
-        evaluated(records, ipm.Counts(table, **options))
+        evaluated(records, exact(table, **options))
 
 
 @pytest.mark.parametrize(
@@ -204,12 +206,12 @@ def test_bad_counts_name_the_row(records, table, options, message):
 )
 def test_an_sd_that_cannot_be_meant_is_refused(options, message):
     with pytest.raises(ModelError, match=message):
-        ipm.Counts(TOTALS, **options)
+        exact(TOTALS, **options)
 
 
 def test_a_gap_in_the_environment_names_its_row(records):
     with pytest.raises(DataError, match="'rain'.*row 2"):
-        evaluated(records, ipm.Counts(TOTALS), environment=WEATHER.assign(rain=[1, 2, None, 3]))
+        evaluated(records, exact(TOTALS), environment=WEATHER.assign(rain=[1, 2, None, 3]))
 
 
 @pytest.mark.parametrize(
@@ -217,7 +219,7 @@ def test_a_gap_in_the_environment_names_its_row(records):
     [
         ({"model": None}, "need model="),
         ({"counts": None}, "serve the counts"),
-        ({"counts": ipm.Counts(TOTALS, stages="adult")}, "not among"),
+        ({"counts": exact(TOTALS, stages="adult")}, "not among"),
         ({"environment": None}, "unknown variable 'rain'"),
         ({"rates": {"survival": ("survived ~ s(N, k=3)", "bernoulli")}}, "uses N in a way"),
         (
@@ -231,7 +233,7 @@ def test_a_gap_in_the_environment_names_its_row(records):
     ],
 )
 def test_bad_requests_name_their_cause(records, options, message):
-    usual = {"counts": ipm.Counts(TOTALS), "model": life_cycle, "environment": WEATHER}
+    usual = {"counts": exact(TOTALS), "model": life_cycle, "environment": WEATHER}
     usual["rates"] = {"survival": ("survived ~ z + rain", "bernoulli")}
     with pytest.raises(ModelError, match=message):
         ipm.fit_joint(records, **usual | options)
@@ -246,9 +248,7 @@ def test_a_family_a_clamp_and_a_spread_reach_the_kernel_in_the_likelihood(record
         )
 
     growth = {"formula": "z_next ~ z + N", "family": "gamma", "sd": sd, "clamp": {"N": (90, 110)}}
-    spec = specify(
-        records, {}, {"growth": growth}, None, ipm.Counts(TOTALS, initial=START), WEATHER
-    )
+    spec = specify(records, {}, {"growth": growth}, None, exact(TOTALS, initial=START), WEATHER)
     built = Builder(spec, (), (), Priors(None), model)
     joint = jax.device_put(built.joint)
     values = joint.unpack(jax.numpy.asarray(np.random.default_rng(1).normal(size=joint.size)))[0]

@@ -156,11 +156,11 @@ def fit_to(numbers, **options):
 
 def test_leaving_chance_out_warns_only_where_it_matters():
     # Each of a steady 100 adds a variance of 0.25 + 0.5 a year: over years 1 to 9, 375 on average.
-    with pytest.warns(FitWarning, match=r"with 3\.[78] times the variance.*demographic=True"):
-        fit_to([100] * 10)
-    fit_to([100] * 10, demographic=True)
-    fit_to([100] * 10, detection=0.05)
-    fit_to([100_000] * 10, error="lognormal", sd=0.1)
+    with pytest.warns(FitWarning, match=r"with 3\.[78] times the variance.*demographic=False"):
+        fit_to([100] * 10, demographic=False)
+    fit_to([100] * 10)
+    fit_to([100] * 10, detection=0.05, demographic=False)
+    fit_to([100_000] * 10, error="lognormal", sd=0.1, demographic=False)
 
 
 @pytest.mark.parametrize("error", ["normal", "lognormal"])
@@ -189,3 +189,21 @@ def test_a_population_that_dies_out_and_sites_that_start_late_have_finite_fits()
     n = posterior.forecast(environment=range(12), population="a", seed=1).draws["N"]
     assert np.isfinite(n).all(axis=None) and (n[12] == 0).mean() > 0.7
     assert (n[12][n[8] == 0] == 0).all()
+
+
+def test_a_rate_that_rests_on_counts_has_an_error_that_allows_for_chance():
+    rng, n = np.random.default_rng(3), [200]
+    for _ in range(39):
+        n.append(rng.binomial(n[-1], 0.5) + rng.poisson(0.5 * n[-1]))
+    found = np.exp(fit_to(rng.poisson(n)).draws["f.Intercept"]).std()
+    # Even the true sizes give lambda only to sqrt((s (1 - s) + f) / sum of n).
+    assert found == pytest.approx(np.sqrt(0.75 / sum(n[:-1])), rel=0.1)
+
+
+def test_counts_ask_what_a_grouping_is_before_they_are_fitted():
+    survival = ipm.Rate("s", "1 + (1 | id)", "bernoulli", [0.0], random={"id": 1.0})
+    counts = ipm.Counts({"year": range(5), "count": 100})
+    with pytest.raises(ipm.errors.ModelError, match="groupings={'id'"):
+        ipm.fit_joint(
+            None, FECUNDITY, counts=counts, model=lambda r: ipm.IPM(None, survival, r["f"])
+        )

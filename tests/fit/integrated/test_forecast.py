@@ -26,7 +26,7 @@ def posterior():
     return ipm.fit_joint(
         census[census.id % 2 == 0],
         {"survival": ("survived ~ z + rain + N", "bernoulli"), "immigration": ("~ 1", "poisson")},
-        counts=ipm.Counts(census[["year", "z"]]),
+        counts=ipm.Counts(census[["year", "z"]], demographic=False),
         model=life_cycle,
         environment=WEATHER,
         method="laplace",
@@ -76,9 +76,10 @@ def test_a_saved_fit_forecasts_and_checks_alike(posterior, tmp_path):
 def test_its_own_life_cycle_has_the_estimates_whatever_it_was_given():
     given = ipm.IPM(None, 0.5, ipm.Rate("f", "1", "poisson", [0.0]))
     options = {"counts": ipm.Counts({"year": range(6), "count": 500}), "method": "laplace"}
-    with pytest.warns(ipm.errors.InputWarning, match="will be estimated"):
+    with pytest.raises(ModelError, match="will be estimated"):
         model = given.replace({"f.Intercept": 1.0}, uncertain=False)
-        fit = ipm.fit_joint(None, {"f": ("~ 1", "poisson")}, model=model, **options, seed=1)
+        ipm.fit_joint(None, {"f": ("~ 1", "poisson")}, model=model, **options, seed=1)
+    fit = ipm.fit_joint(None, {"f": ("~ 1", "poisson")}, model=given, **options, seed=1)
     assert ipm.growth_rate(fit.model) == pytest.approx(1, abs=0.01)
     np.testing.assert_allclose(fit.map(ipm.growth_rate, draws=9).growth_rate, 1, atol=0.05)
 

@@ -180,14 +180,14 @@ def test_dead_recoveries_and_frequencies_are_not_passed_over():
         ipm.Recaptures.from_histories({2001: [1, 1], 2002: [2, 1]})
     with pytest.raises(DataError, match="'freq' would have no effect"):
         ipm.Recaptures.from_histories({2001: [1, 1], 2002: [0, 1], "freq": [30, 9]})
-    with pytest.warns(InputWarning, match="mark 1 animals as dead"):
+    with pytest.raises(DataError, match="mark 1 animals as dead"):
         ipm.Recaptures.from_captures({"id": [1, 1], "year": [1, 2], "fate": ["alive", "dead"]})
 
 
 def test_other_layouts_are_read_or_pointed_out():
     found = ipm.Recaptures.from_histories({"X2001": [1, 1], "2002 ": [0, 1], 2003.0: [1, 0]})
     assert found.m_array().loc[2001].tolist() == [1, 1, 0]
-    with pytest.warns(InputWarning, match="even where 'seen' is 0"):
+    with pytest.raises(DataError, match="even where 'seen' is 0"):
         ipm.Recaptures.from_captures({"id": 1, "year": [1, 2, 3], "seen": [1, 0, 1]})
     for layout in (ipm.Recaptures.from_captures, ipm.Counts):
         with pytest.raises(DataError, match="pass a century"):

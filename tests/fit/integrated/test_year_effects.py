@@ -6,7 +6,6 @@ import pytest
 from scipy.special import expit, logit
 
 import ipmbook as ipm
-from ipmbook.errors import ModelError
 
 pytestmark = pytest.mark.filterwarnings("ignore:DO NOT TRUST")  # The chains are short.
 EFFECTS = np.random.default_rng(1).normal(0, 0.5, (2, 12))
@@ -62,10 +61,11 @@ def test_each_class_has_its_own_effects_in_known_years_and_in_new_ones(terms):
     assert np.corrcoef(changes)[0, 1] == pytest.approx(expected, abs=0.05)
 
 
-def test_one_draw_for_all_ages_is_refused():
+def test_each_age_has_its_own_new_effect():
     rng = np.random.default_rng(1)
     rows = pd.DataFrame({"age": rng.integers(2, size=2000), "year": rng.integers(12, size=2000)})
     rows["alive"] = rng.random(2000) < SURVIVAL[rows.age, rows.year]
     survival = ipm.fit_rate("alive ~ age + (1 | year:age)", rows, "bernoulli")
-    with pytest.raises(ModelError, match=r"every age would share it.*factor\(age\) \| year"):
-        ipm.stochastic_growth(ipm.IPM(None, survival, 0.4, ages=2), years=100, burn_in=10, seed=1)
+    years = ipm.stochastic_growth(ipm.IPM(None, survival, 0.4, ages=2), seed=1).environment
+    expected = survival.parameters["alive.year:age.sd"] ** 2 * np.eye(2)
+    np.testing.assert_allclose(years.cov(), expected, atol=0.05 * expected.max())

@@ -36,7 +36,7 @@ def fit(first, marked, broods, seed=1):
             "daughters": ("born ~ 1" if broods else "~ 1", "poisson"),
         },
         recaptures=ipm.Recaptures.from_histories(histories(marked, rng)),
-        counts=ipm.Counts({"year": range(YEARS), "count": count}),
+        counts=ipm.Counts({"year": range(YEARS), "count": count}, demographic=False),
         model=life_cycle,
         seed=seed,
     )
