@@ -18,7 +18,7 @@ from scipy.special import expit, roots_hermitenorm
 
 import ipmbook as ipm
 
-STUDIES, ANIMALS = 400, 100
+ANIMALS = 100
 YEARS = (4, 6, 10, 25)
 SDS = {"small": (0.25, 0.15), "large": (1.0, 0.6)}  # of logit survival, and of the log of young
 SURVIVAL, YOUNG = 0.5, -0.9  # in a typical year, on those scales
@@ -74,10 +74,24 @@ def stochastic(table, rng):
 
 
 def by_bootstrap(table, rng):
-    return ipm.interval(ipm.growth_rate, build, "bootstrap", data=table, draws=100, seed=rng)
+    """With the number of young known, and few resamples, since each takes a fit."""
+
+    def build(rows):
+        return ipm.IPM(None, P=fitted(rows, "survival"), F=np.exp(YOUNG))
+
+    return ipm.interval(ipm.growth_rate, build, "bootstrap", data=table, draws=80, seed=rng)
+
+
+def mixed(table, rng):
+    """Survival is the same in all years, and comes from a posterior."""
+    rates = {"survival": ("survived ~ 1", "bernoulli")}
+    posterior = ipm.fit_joint(table, rates, method="laplace", seed=rng)
+    model = ipm.IPM(None, P=posterior.rates["survival"], F=fitted(table, "young"))
+    return ipm.interval(ipm.growth_rate, model, seed=rng)
 
 
 def with_posterior(table, rng):
+    """The posterior has the year effects of survival, under the default prior of their sd."""
     posterior = ipm.fit_joint(table, {"survival": FORMULAS["survival"]}, seed=rng)
     model = ipm.IPM(None, P=posterior.rates["survival"], F=fitted(table, "young"))
     return ipm.interval(ipm.growth_rate, model, seed=rng)
@@ -90,20 +104,23 @@ DESIGNS = {
     "delta": (by_delta, 0.0),
     "stochastic": (stochastic, 0.0),
     "bootstrap": (by_bootstrap, 0.0),
+    "mixed": (mixed, 0.0),
     "posterior": (with_posterior, 0.0),
 }
 
 
 def one_study(design, years, sds, rng):
     method, correlation = DESIGNS[design]
+    sds = (0.0, sds[1]) if design == "mixed" else sds
     with warnings.catch_warnings(action="ignore"):  # A variance is often estimated at zero.
         return method(census(years, sds, correlation, rng), rng).table.iloc[0]
 
 
-def coverage(design, years, variance, studies=STUDIES, workers=None):
+def coverage(design, years, variance, studies=None, workers=None):
     sds, truth = SDS[variance], expit(SURVIVAL) + np.exp(YOUNG)
     if design == "stochastic":
         truth = mean_log_growth((SURVIVAL, YOUNG), sds, 0.0)
+    studies = studies or (310 if design in ("bootstrap", "posterior") else 500)
     study = functools.partial(one_study, design, years, sds)
     runs = ipm.replicate(study, studies, seed=[years, list(SDS).index(variance)], workers=workers)
     table = pd.DataFrame(runs.results.values())

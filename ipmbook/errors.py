@@ -80,7 +80,7 @@ class SeparationError(DataError):
 
 
 class ConvergenceError(RuntimeError):
-    """An iteration ended without an answer that passes its own check.
+    """An iteration, or a Markov chain, ended without an answer that passes its own check.
 
     Examples
     --------

@@ -31,6 +31,7 @@ Limits = tuple[float, float]  # as probabilities
 
 _STEP = 1e-3  # in standard errors
 _FEW_FAILED = 0.005  # of the draws
+_FEW_FREEDOMS = 5  # With fewer, the sd of Student's t is too unsteady to estimate from draws.
 _SAMPLED = 1000  # draws of a posterior, among which each resample picks one
 
 
@@ -41,7 +42,8 @@ class Interval(Frozen):
     ----------
     table : DataFrame
         A row for each quantity: the ``estimate`` at the fitted rates, its standard error ``se``,
-        and the limits ``lower`` and ``upper``.
+        and the limits ``lower`` and ``upper``. From five years or fewer, a few extreme draws can
+        swamp their sd. Then ``se`` is the width of their central 95%, over 3.92.
     draws : DataFrame or None
         A row for each draw or resample, except by the delta method.
     known : list of str
@@ -129,7 +131,9 @@ def _summarised(
         )
     numbers = pd.Index(sorted(results), name="draw")
     sample = pd.DataFrame([results[number] for number in numbers], numbers, like.index)
-    return sample, np.std(sample.to_numpy(), 0, ddof=1), np.quantile(sample, [tail, 1 - tail], 0)
+    # Weibull's quantiles have the right coverage on average, however few the draws are.
+    limits = np.quantile(sample, [tail, 1 - tail], axis=0, method="weibull")
+    return sample, np.std(sample.to_numpy(), 0, ddof=1), limits
 
 
 def _by_draws(
@@ -145,6 +149,9 @@ def _by_draws(
         first = next(iter(failures.values()))
         _warn(f"{len(failures)} of {count} draws have no answer: {first}", UndefinedWarning)
     warn_once((x.said for x in outcomes if not x.error), "draws")
+    if draws.joint.freedoms.min() < _FEW_FREEDOMS:
+        implied = np.ptp(np.quantile(sample, [0.025, 0.975], axis=0), axis=0) / 3.92
+        se = np.where((implied > 0) & (se > 1.5 * implied), implied, se)
     return _Errors(se, limits, sample, draws.known, f"from {len(sample)} draws of the parameters")
 
 
@@ -261,11 +268,10 @@ def _by_bootstrap(
             "Every resample gave the same result. The function must build the model from the "
             "table that it is given."
         )
-    freedom = clusters.freedom(fitted)
+    freedom = clusters.freedom()
     inflation = np.sqrt(clusters.count / freedom)
-    widening = inflation * scipy.special.stdtrit(freedom, tails[1]) / scipy.special.ndtri(tails[1])
-    centre = np.median(sample, axis=0)
-    limits = centre + widening * (limits - centre)
+    student = inflation * scipy.special.stdtrit(freedom, tails)
+    limits = limits + np.outer(student - scipy.special.ndtri(tails), se)
     known = [name for name in _parameters_by_rate(fitted) if name not in varied]
     how = f"from {len(sample)} bootstrap resamples by {clusters.name}"
     return _Errors(inflation * se, limits, sample, known, how)
@@ -373,7 +379,7 @@ def interval(
             if is_by_default:
                 columns = coarsest_grouping(fitted, frames) or ["id"]
                 by = [columns] * len(frames)
-            clusters = Clusters(frames, by)
+            clusters = Clusters(frames, by, fitted)
             found = _by_bootstrap(measure, model, fitted, clusters, count, tails, seed, where)
     if (is_bad := ~np.isfinite(found.se)).any():
         _warn(

@@ -5,7 +5,6 @@ says(
     "From each origin, the model is fitted",
     all(x.table.origin.nunique() == len(origins) for x in scores.values()),
 )
-says("The winner changes with the origin", each.idxmin(axis=1).nunique() > 1)
 says("The first scores its error, {}.", crps([380], 400))
 says("and it scores {} as well", crps([340, 420], 400))
 medians = scores["IPM²"].table.query("forecast == 'model' and stage == 'total' and ahead > 2")
@@ -31,5 +30,8 @@ if source == "real":
         "which hold more of the counts",
         table.coverage["ind with a trend"] > table.coverage["last five counts"],
     )
+    winners = set(each.idxmin(axis=1))
+    says("a naive forecast wins at every origin", winners == {"last count", "last five counts"})
     single = by_origin.crps["model"]
     says("about twice as badly from its worst origin", 1.5 < single.max() / single.min() < 3)
+says("None does here", not any(x.problems for x in scores.values()))

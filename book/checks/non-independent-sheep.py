@@ -12,6 +12,7 @@ says(
     abs(with_years.slope) < 1.96 * with_years.se,
 )
 cost, copula, nao, rho, psi = (ties[x] for x in ties)
+says("All eight describe the same outcomes", not ranking.unreliable.any())
 if source == "real":
     says(
         "it is strongly negative, and much further",
@@ -24,7 +25,8 @@ if source == "real":
     says("The NAO's slope looks clear too", quantiles(nao)[1] < 0)
     says("about as far as all eight models span", 0.5 < (0.0465 - 0.0308) / between < 2.5)
     is_close = ranking.delta <= 2 * ranking.delta_se
-    says("year effects are within two standard errors", is_close[["D3", "D2b", "I2"]].all())
+    says("predict best, and cannot be told apart", set(ranking.index[:2]) == {"D2b", "I2"})
+    says("cannot be told apart", is_close[["D2b", "I2"]].all())
     says("I1 is clearly behind", not is_close["I1"])
     says("Nearly all of each posterior is below zero", is_negative, on=audit)
     says("Most of the posterior is above zero", (rho > 0).mean() > 0.85, on=audit)

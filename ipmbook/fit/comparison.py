@@ -12,6 +12,8 @@ from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.fitted import Fitted
 
+_MOST_UNRELIABLE = 0.05  # of the records
+
 
 def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior]) -> pd.DataFrame:
     """A table of fits to the same outcomes, best first: by AIC, or posteriors by leave-one-out.
@@ -35,7 +37,8 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
         For posteriors: ``elpd``, the expected log probability of the records when each in turn is
         left out, by Pareto-smoothed importance sampling; ``delta`` behind the best, with its
         standard error ``delta_se``; the effective number of ``parameters``; and how many records
-        are ``unreliable`` (Pareto k above 0.7). Any such record gives a warning.
+        are ``unreliable`` (Pareto k above 0.7). Any such record gives a warning, and over 5% an
+        error.
 
     Examples
     --------
@@ -124,11 +127,14 @@ def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
         for label, result in results.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("delta")
-    if table["unreliable"].any():
-        counts = table["unreliable"][table["unreliable"] > 0].to_dict()
-        _warn(
-            f"Leave-one-out is unreliable for some records (Pareto k above 0.7): {counts}. Those "
-            "models' scores are likely too good. Check them on held-out data.",
-            FitWarning,
+    counts = table["unreliable"][table["unreliable"] > 0].to_dict()
+    if counts:
+        message = (
+            f"Leave-one-out is unreliable for some of the {best.n_data_points:,} records (Pareto k "
+            f"above 0.7): {counts}. Those models' scores are likely too good. Compare them on "
+            "held-out data."
         )
+        if max(counts.values()) > _MOST_UNRELIABLE * best.n_data_points:
+            raise ModelError(message)
+        _warn(message, FitWarning)
     return table

@@ -92,11 +92,23 @@ def _by_content(table: pd.DataFrame) -> np.ndarray:
     return np.argsort(pd.util.hash_pandas_object(table.astype(str), index=False).to_numpy())
 
 
-class Clusters:
-    """Each is under a new label each time it is drawn, unless `keeps_labels` is set."""
+def _of_copies(labels: pd.Series, copies: np.ndarray) -> pd.Series:
+    """The same labels in the first copy of each cluster, and others in each later copy."""
+    if pd.api.types.is_numeric_dtype(labels):
+        return labels + copies * (labels.max() - labels.min() + 1)
+    text = labels.astype(str) + np.where(copies > 0, np.char.add(" copy ", copies.astype(str)), "")
+    return text.where(labels.notna())
 
-    def __init__(self, tables: Sequence[pd.DataFrame], by: Any) -> None:
-        self._tables, self.keeps_labels = tables, False
+
+class Clusters:
+    """Each is under a new label each time it is drawn, unless `keeps_labels` is set.
+
+    So are the levels of the `models`' finer groupings within a second copy of a cluster. Otherwise
+    an individual would seem to repeat itself exactly, and individuals to differ far too much.
+    """
+
+    def __init__(self, tables: Sequence[pd.DataFrame], by: Any, models: Any) -> None:
+        self._tables, self._models, self.keeps_labels = tables, models, False
         self.is_by_row = by is None
         if by is None:
             self._orders = list(map(_by_content, tables))
@@ -117,10 +129,14 @@ class Clusters:
         self._codes = np.split(codes, np.cumsum(list(map(len, keys)))[:-1])
         # Of a plot and a tag, it is the tag that takes the new labels.
         self._labelled = [names[int(every.nunique().argmax())] for names in columns]
+        parts = parts_in(models)
+        groupings = (term.grouping for part in parts for term in part.predictor.effects)
+        finer = {x.name for x in groupings if len(x.levels) > self.count}
+        self._finer = finer - {name for part in parts for name in part.variables}
 
-    def freedom(self, models: Any) -> float:
+    def freedom(self) -> float:
         """The degrees of freedom among clusters, less any that the models' covariates take."""
-        replications = (x for fit in fits_in(models) for x in fit.replications)
+        replications = (x for fit in fits_in(self._models) for x in fit.replications)
         own = [x.freedom for x in replications if x.grouping == self.name]
         return float(min([max(self.count - 1, 1), *own]))
 
@@ -136,6 +152,7 @@ class Clusters:
             each = zip(self._tables, picks, strict=True)
             return [table.iloc[rows].reset_index(drop=True) for table, rows in each]
         chosen, samples = rng.integers(self.count, size=self.count), []
+        copies = pd.Series(chosen).groupby(chosen).cumcount().to_numpy()
         for table, name, codes in zip(self._tables, self._labelled, self._codes, strict=True):
             sizes = np.bincount(codes, minlength=self.count)
             labels = np.repeat(np.arange(self.count), sizes[chosen])
@@ -144,5 +161,7 @@ class Clusters:
                 (sizes.cumsum() - sizes)[chosen[labels]] + within
             ]
             sample = table.iloc[rows].reset_index(drop=True)
+            for finer in self._finer.intersection(table) - {name}:
+                sample[finer] = _of_copies(sample[finer], copies[labels])
             samples.append(sample if self.keeps_labels else sample.assign(**{name: labels}))
         return samples

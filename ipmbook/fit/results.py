@@ -9,6 +9,7 @@ import scipy.special
 
 from ipmbook.model.coefficients import Parameters, values_of
 from ipmbook.model.definition import Definition
+from ipmbook.model.effects import sd_name
 from ipmbook.model.interface import rate_from
 
 
@@ -19,6 +20,19 @@ class Replication(NamedTuple):
     levels: tuple[Any, ...]
     residuals: np.ndarray  # (levels, effects), standardised
     freedom: float  # the degrees of freedom of its variance
+
+
+class SampledEffect(NamedTuple):
+    """A random effect of a few levels, whose draws are already there in a sample."""
+
+    grouping: str
+    label: str
+    estimates: dict[Any, float]  # by level
+
+    def mean_error(self, draws: Parameters) -> np.ndarray:
+        """The error that each draw implies for the mean of the levels, in standard errors."""
+        effects = draws[self.label]
+        return np.asarray(-effects.sum(1) / draws[sd_name(self.label)] / np.sqrt(effects.shape[1]))
 
 
 class LevelNoise(NamedTuple):
@@ -45,6 +59,10 @@ class Fit(ABC):
 
     @property
     def replications(self) -> list[Replication]:
+        return []
+
+    @property
+    def sampled_effects(self) -> list[SampledEffect]:
         return []
 
     @abstractmethod
@@ -89,6 +107,16 @@ class SampledFit(Fit):
         self.sample |= {name: sample[name] for name in values_of(part)}
         rate_from(part)._set(_fit=self)
 
+    @property
+    def sampled_effects(self) -> list[SampledEffect]:
+        found = []
+        for part in self.rates.values():
+            for term in (x for x in part.predictor.effects if len(x.design.names) == 1):
+                (label,) = term.labels(part.prefix)
+                means = dict(zip(term.grouping.levels, self.sample[label].mean(0), strict=True))
+                found.append(SampledEffect(term.grouping.name, label, means))
+        return found
+
     def row_of(self, numbers: Any, count: int) -> Any:
         """The draws are evenly spaced through the sample."""
         return numbers * len(next(iter(self.sample.values()))) // count
@@ -105,7 +133,7 @@ class _NormalFit(Fit):
     """A normal distribution about the estimates, with the covariance of a sample."""
 
     def __init__(self, fit: SampledFit) -> None:
-        self.rates = fit.rates
+        self.rates, self._fit = fit.rates, fit
         estimates = {k: x for part in fit.rates.values() for k, x in values_of(part).items()}
         # The root is triangular. With the parameters first, most of it moves only the levels.
         self._estimates = dict(sorted(estimates.items(), key=lambda item: item[1].ndim))
@@ -113,6 +141,10 @@ class _NormalFit(Fit):
         table = np.hstack([sample.reshape(len(sample), -1) for sample in samples])
         self._root = np.linalg.qr(table - table.mean(0), "r") / np.sqrt(len(table) - 1)
         self.size = len(self._root)
+
+    @property
+    def sampled_effects(self) -> list[SampledEffect]:
+        return self._fit.sampled_effects
 
     def draws(self, noise: Noise) -> Parameters:
         stops = np.cumsum([x.size for x in self._estimates.values()])

@@ -22,6 +22,7 @@ from ipmbook.fit.estimates import Estimates, only_in_spread
 from ipmbook.fit.free.delta import Linearised
 from ipmbook.fit.results import Fit, Noise, Replication, student_quantile
 from ipmbook.fit.variance_components import (
+    FEW_LEVELS,
     Effects,
     VarianceComponent,
     WorkingModel,
@@ -136,9 +137,11 @@ class SamplingDistribution(Fit):
         X = _design(mean, rows.records.variables, len(eta))
         weights = rows.weights(eta, np.median(rows.information(eta)) ** -0.5) + 0 * eta
         is_restricted = self._estimates.method.startswith("REML")
-        model = WorkingModel(
-            X, self.loadings[: self._width], weights.clip(0), rows.score(eta), is_restricted
-        )
+        loadings, is_wide = self.loadings[: self._width], np.ones(self._width)
+        for _, own in effects:
+            is_wide[own.places] = len(own.estimates) <= FEW_LEVELS
+        is_local = is_wide @ abs(loadings) == 0
+        model = WorkingModel(X, loadings, weights.clip(0), rows.score(eta), is_restricted, is_local)
         components = [(names, VarianceComponent(own, model)) for names, own in effects]
         for component in (x for _, x in components if not x.freedom):
             raise ModelError(

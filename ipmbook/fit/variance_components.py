@@ -57,6 +57,7 @@ class WorkingModel(NamedTuple):
     weights: np.ndarray  # the information in each row
     scores: np.ndarray
     is_restricted: bool  # by REML
+    is_local: np.ndarray  # which normals move only the effects of groupings with many levels
 
 
 class Effects(NamedTuple):
@@ -100,8 +101,11 @@ class VarianceComponent:
         if self.freedom:
             self._find_estimate(model.is_restricted)
         if self.is_few:
+            # The local errors nearly average out, and would each cost the delta method a step.
             standardised = _block_diagonal(_power(self._precisions, -0.5)) @ fitted
-            self._among_levels = np.linalg.svd(standardised.toarray(), full_matrices=False)
+            self._among_levels = np.linalg.svd(
+                standardised.toarray() * ~model.is_local, full_matrices=False
+            )
 
     def _find_freedom(self, fitted: Any) -> None:
         """The levels' scores have the covariance M = blockdiag(precisions) - fitted fitted'."""
@@ -178,7 +182,9 @@ class VarianceComponent:
     def covariances(self, changes: np.ndarray) -> np.ndarray:
         """Of the effects themselves, at each draw."""
         moved = _power(self._covariance + changes, 1) - self._covariance
-        return np.asarray(self._effects.covariance + self._back @ moved @ self._back.T)
+        covariances = self._effects.covariance + self._back @ moved @ self._back.T
+        has_repeats = self._back.shape[0] > self._back.shape[1]  # as (1 | year) + (0 + sex | year)
+        return _power(covariances, 1) if has_repeats else np.asarray(covariances)
 
     def rescaled(self, normals: np.ndarray, changes: np.ndarray, noise: LevelNoise) -> np.ndarray:
         """The coefficients' standard errors, with their part among levels at the drawn variance."""

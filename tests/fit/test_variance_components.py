@@ -1,6 +1,7 @@
 """Intervals allow for variances from few levels. Balanced normal designs have exact answers."""
 
 import importlib
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -124,6 +125,18 @@ def test_two_rates_from_the_same_years_give_a_paired_t_interval(sign):
     assert width(ipm.interval(ipm.growth_rate, model, "delta")) == pytest.approx(exact, rel=1e-3)
 
 
+def test_a_posterior_and_a_fit_from_the_same_years_err_together():
+    table, other = study(25), study(25, sd=0.05, seed=6)
+    table["more"] = other.young + table.groupby("year").young.transform("mean")
+    posterior = ipm.fit_joint(table, {"young": ("young ~ (1 | year)", "normal")}, seed=1)
+    more = ipm.fit_rate("more ~ (1 | year)", table, "normal")
+    model = ipm.IPM(None, 0, posterior.rates["young"] + more)
+    exact = student(table.groupby("year").mean().eval("young + more"))
+    for method, options in [("draws", DRAWS), ("delta", {})]:
+        found = ipm.interval(ipm.growth_rate, model, method, **options)
+        assert width(found) == pytest.approx(exact, rel=0.08)
+
+
 def test_many_individuals_give_their_sd_its_usual_error():
     table = study(300, rows=4).rename(columns={"id": "row", "year": "id"})
     model = build(table, "(1 | id)").at({"young.id": 0})
@@ -155,6 +168,33 @@ def test_the_bootstrap_takes_the_years_and_does_not_depend_on_the_order_of_rows(
             for x in (table, table.sample(frac=1, random_state=1))
         )
         assert_allclose(first, second, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [int, str])
+@pytest.mark.filterwarnings("ignore::ipmbook.errors.FitWarning")
+def test_a_year_drawn_twice_does_not_make_its_individuals_differ(kind):
+    table = study(6, rows=100).assign(id=lambda t: (t.id % 100).astype(kind))
+    table["young"] += np.tile(np.random.default_rng(1).normal(0, 0.05, 100), 6)
+
+    def crossed(rows):
+        return build(rows, "(1 | year) + (1 | id)").at({"young.id": 0})
+
+    found = ipm.interval(
+        lambda x: x.parameters["young.id.sd"], crossed, "bootstrap", data=table, draws=20, seed=1
+    )
+    assert found.draws.median().item() == pytest.approx(found.table.estimate.item(), rel=0.12)
+
+
+def test_terms_that_repeat_an_effect_and_a_study_of_two_years_have_intervals():
+    table = study(6).assign(g=lambda t: np.take(["a", "b"], t.id % 2))
+    with warnings.catch_warnings(action="ignore"):
+        model = build(table, "(1 | year) + (0 + g | year)").at(g="a")
+    exact = student(table.groupby("year").young.mean())
+    assert width(ipm.interval(ipm.growth_rate, model, **DRAWS)) == pytest.approx(exact, rel=0.1)
+    counts = {"year": [0, 1] * 100, "k": np.random.default_rng(1).poisson([2, 3], (100, 2)).ravel()}
+    two = ipm.IPM(None, 0, ipm.fit_rate("k ~ (1 | year)", counts, "poisson"))
+    found = ipm.interval(ipm.growth_rate, two, seed=1)
+    assert found.table.se.item() < width(found)
 
 
 def test_the_bootstrap_asks_which_of_two_crossed_groupings():

@@ -91,7 +91,7 @@ def fit_joint(
         The draws discarded in each chain, and the number of chains.
     target_accept : float, optional
         The nearer to 1, the shorter the steps, and the fewer diverge. By default it is 0.9. If
-        steps then diverge, and `draws` was not given, sampling starts again at 0.99.
+        steps then diverge, sampling starts again at 0.99.
     seed : int or Generator, optional
     resume : Posterior, optional
         The result of the same call, in memory or loaded. The new draws are added to its own.

@@ -48,7 +48,7 @@ def run_chains(
 
     chains.warm_up(settings.warmup, settings.target_accept or _USUAL_ACCEPT)
     contents = sample()
-    if settings.draws is None and settings.target_accept is None and contents.checks().diverges:
+    if settings.target_accept is None and contents.checks().diverges:
         chains.warm_up(settings.warmup, _CAREFUL_ACCEPT)
         contents = sample()
     if earlier is not None:
