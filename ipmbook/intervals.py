@@ -19,7 +19,7 @@ from ipmbook._workers import resolved
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
 from ipmbook.fit.mapping import each_result
-from ipmbook.fit.model_draws import ModelDraws, fits_in, ipms_in
+from ipmbook.fit.model_draws import ModelDraws, fits_in, ipms_in, parts_in
 from ipmbook.fit.resampling import Clusters, coarsest_grouping
 from ipmbook.fit.results import student_quantile
 from ipmbook.model.interface import core_of
@@ -223,6 +223,29 @@ def _labels_matter(measure: _Measure, build: Any, clusters: Clusters, fitted: An
             return True
 
 
+def _clusters(
+    measure: _Measure, build: Any, fitted: Any, tables: list[pd.DataFrame], by: Any
+) -> Clusters:
+    """What the bootstrap resamples."""
+    grouping = coarsest_grouping(fitted, tables) if _is_default(by) else None
+    if _is_default(by):
+        by = [grouping or ["id"]] * len(tables)
+    clusters = Clusters(tables, by, fitted)
+    clusters.keeps_labels = _labels_matter(measure, build, clusters, fitted)
+    covariates = {name for part in parts_in(fitted) for name in part.variables}
+    if grouping and clusters.keeps_labels and not covariates & set(grouping):
+        raise ModelError(
+            f"The result depends on particular levels of {clusters.name!r}, which a resample of "
+            "those may lack. To take the levels as given, resample within them, with by='id' or "
+            f"by=None. To resample them all the same, give by={grouping}."
+        )
+    return clusters
+
+
+def _is_default(by: Any) -> bool:
+    return isinstance(by, str) and by == "coarsest"
+
+
 def _resampled(
     measure: _Measure,
     build: Any,
@@ -256,7 +279,6 @@ def _by_bootstrap(
     where: dict[str, Any],
 ) -> _Errors:
     """Resamples of few clusters vary too little, so the limits are moved out to Student's."""
-    clusters.keeps_labels = _labels_matter(measure, build, clusters, fitted)
     run = functools.partial(_resampled, measure, build, clusters, fitted)
     results, failures = replicate(run, count, seed, **where)
     estimate = measure.estimate
@@ -299,7 +321,8 @@ def interval(
     model : IPM, list or dict of them, or callable
         Its rates may come from `fit_rate`, `fit_transition` and posteriors alike. Models in a list
         or dict share the draws of the rates that they share, so their differences come out right.
-        A function builds any of those from `data`.
+        A model that the analysis takes from elsewhere is not drawn. A function builds any of those
+        from `data`.
     method : {"draws", "delta", "bootstrap"}
         Draw the parameters from each fit's sampling distribution or posterior; take the analysis
         as linear in them; or resample the data and call `model` again.
@@ -355,8 +378,7 @@ def interval(
         )
     if unknown := [x for x in options if method == "delta" or x not in ("client", "checkpoint")]:
         raise ModelError(f"{listing(unknown)} is not an argument of interval with {method!r}.")
-    is_by_default = isinstance(by, str) and by == "coarsest"
-    if method != "bootstrap" and not is_by_default:
+    if method != "bootstrap" and not _is_default(by):
         raise ModelError(
             f"by= would have no effect with {method!r}. Give method='bootstrap', or leave it out "
             "and give the rates a random effect of that grouping."
@@ -375,11 +397,7 @@ def interval(
         elif method == "delta":
             found = _by_delta(measure, fitted, tails)
         else:
-            frames = list(map(as_table, tables))
-            if is_by_default:
-                columns = coarsest_grouping(fitted, frames) or ["id"]
-                by = [columns] * len(frames)
-            clusters = Clusters(frames, by, fitted)
+            clusters = _clusters(measure, model, fitted, list(map(as_table, tables)), by)
             found = _by_bootstrap(measure, model, fitted, clusters, count, tails, seed, where)
     if (is_bad := ~np.isfinite(found.se)).any():
         _warn(

@@ -159,6 +159,13 @@ def test_a_map_and_a_forecast_have_the_draws_of_an_interval(mixed):
     assert future.draws["N", 1].std() == pytest.approx(MIXED_SE, rel=0.07)
 
 
+def test_a_map_of_several_models_gives_them_the_same_draws(mixed):
+    posterior, model = mixed
+    both = {"now": model, "more": model.replace({"<all>.Intercept": 2.0})}
+    gain = posterior.map(lambda x: ipm.growth_rate(x["more"]) - ipm.growth_rate(x["now"]), both)
+    assert gain.std().item() == pytest.approx(np.sqrt(0.25 / 200), rel=0.1)
+
+
 def test_two_posteriors_from_one_seed_are_independent(mixed):
     rates = {"t": ("y ~ 1", "bernoulli")}
     twin = ipm.fit_joint({"y": np.arange(100) < 80}, rates, method="laplace", seed=1)

@@ -12,7 +12,7 @@ says(
     abs(with_years.slope) < 1.96 * with_years.se,
 )
 cost, copula, nao, rho, psi = (ties[x] for x in ties)
-says("All eight describe the same outcomes", not ranking.unreliable.any())
+says("We left out the two models", ranking.unreliable.max() < 3)
 if source == "real":
     says(
         "it is strongly negative, and much further",

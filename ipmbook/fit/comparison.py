@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import DataError, FitWarning, ModelError, _warn
+from ipmbook.fit.bayes.chain_checks import FULL_LENGTH
 from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.fitted import Fitted
 
-_MOST_UNRELIABLE = 0.05  # of the records
+_TRACE, _MOST_UNRELIABLE = 0.002, 0.05  # of the records
 
 
 def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior]) -> pd.DataFrame:
@@ -37,8 +38,8 @@ def compare(fits: Mapping[str, Fitted | Posterior] | Sequence[Fitted | Posterior
         For posteriors: ``elpd``, the expected log probability of the records when each in turn is
         left out, by Pareto-smoothed importance sampling; ``delta`` behind the best, with its
         standard error ``delta_se``; the effective number of ``parameters``; and how many records
-        are ``unreliable`` (Pareto k above 0.7). Any such record gives a warning, and over 5% an
-        error.
+        are ``unreliable`` (Pareto k above 0.7). Over 0.2% of such records gives a warning, and
+        over 5% an error unless short chains were asked for.
 
     Examples
     --------
@@ -128,13 +129,15 @@ def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("delta")
     counts = table["unreliable"][table["unreliable"] > 0].to_dict()
-    if counts:
+    share = table["unreliable"].max() / best.n_data_points
+    if share > _TRACE:
         message = (
             f"Leave-one-out is unreliable for some of the {best.n_data_points:,} records (Pareto k "
             f"above 0.7): {counts}. Those models' scores are likely too good. Compare them on "
             "held-out data."
         )
-        if max(counts.values()) > _MOST_UNRELIABLE * best.n_data_points:
+        is_short = any(x._contents.shape[1] < FULL_LENGTH for x in posteriors.values())
+        if share > _MOST_UNRELIABLE and not is_short:
             raise ModelError(message)
         _warn(message, FitWarning)
     return table

@@ -87,6 +87,7 @@ def fit_rate(
     unseen : {"error", "typical"}
         What a level with no data, such as a year without records, gets in predictions and kernels:
         an error, or the shared curve. Types S and I and ``C()`` have none, so they always raise.
+        Where years are simulated, one that no rate has seen also gets new random effects.
     link : str, optional
         In place of the logit, ``"probit"``, ``"cloglog"`` or ``"log"``. In place of a count's
         logarithm, ``"identity"`` or ``"sqrt"``. A gamma has the log link unless this is

@@ -36,6 +36,13 @@ def positions(
         known = known * 1 if known.dtype == bool else known
         values = values * 1 if values.dtype == bool else values
     found = known.get_indexer(pd.Index(values.ravel(), tupleize_cols=False))
+    if (found < 0).any():
+        spelt = set(map(str, levels)) & set(map(str, pd.unique(values.ravel()[found < 0])))
+        if spelt:
+            raise DataError(
+                f"{what!r} is text in one place and a number in another, as for {min(spelt)}. Make "
+                "it the same in the fitted table and here, as pd.to_numeric does."
+            )
     if (found < 0).any() and not allow_unseen:
         raise DataError(
             f"{what!r} has no level {listing(pd.unique(values.ravel()[found < 0]))}: nothing was "
@@ -74,6 +81,7 @@ class Grouping:
 
     def positions(self, variables: Variables, allow_unseen: bool = False) -> np.ndarray:
         remedy = (
-            " To give a new level the shared curve, if there is one, fit with unseen='typical'."
+            " To give a new level the shared curve, if there is one, fit with unseen='typical'. A "
+            "new year in a random environment then gets new effects."
         )
         return positions(self.values(variables), self.levels, self.name, allow_unseen, remedy)

@@ -11,6 +11,9 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from ipmbook._checks import listing, one_of, suggestion
 from ipmbook.errors import ModelError
 from ipmbook.formula.evaluation import Variables
@@ -68,6 +71,7 @@ class RandomEffects:
         self.groupings |= {x.grouping.name: x.grouping for x in curves if x.grouping}
         self.meanings = {name: self._meaning(x) for name, x in self.groupings.items()}
         self._effects = list(self._each(space))
+        self._fitted_groupings = [x.grouping for x in terms if x.coef is not None]
         #: By grouping, the labels of its effects.
         self.groups = self._gathered(lambda x: x.group, lambda x: x.label)
         #: The sets of effects that are drawn together. Each age has its own set of ``year:age``.
@@ -133,10 +137,22 @@ class RandomEffects:
         effects = (x for x in self._effects if self.meanings[x.group] == "year")
         return tuple(dict.fromkeys(x.drawn_as for x in effects if not self._is_given(x, known)))
 
-    def given_twice(self, known: Collection[str]) -> list[str]:
-        """The groupings with an effect that is drawn, beside the estimate for a known level."""
-        drawn = (x for x in self._effects if standard_name(x.drawn_as) in known)
-        return [x.group for x in drawn if self._is_estimated(x, known)]
+    def given_twice(self, table: pd.DataFrame, known: Collection[str]) -> list[str]:
+        """The groupings with an effect that is drawn in a year that has its estimate too."""
+        drawn = [x for x in self._effects if standard_name(x.drawn_as) in table]
+        drawn = [x for x in drawn if self._is_estimated(x, known)]
+        fitted = table[~self.are_new_years(table)] if drawn else table
+        return [x.group for x in drawn if fitted[standard_name(x.drawn_as)].any()]
+
+    def are_new_years(self, table: pd.DataFrame) -> np.ndarray:
+        """For each row, whether it names a year, and no rate has an estimate for that year."""
+        is_named, is_fitted = False, np.zeros(len(table), bool)
+        for grouping in (x for x in self._fitted_groupings if self.meanings[x.name] == "year"):
+            for i, name in enumerate(grouping.variables):
+                if name in table and (name == "year" or self.declared.get(name) == "year"):
+                    years = [x[i] if isinstance(x, tuple) else x for x in grouping.levels]
+                    is_named, is_fitted = True, is_fitted | table[name].isin(years).to_numpy()
+        return np.asarray(is_named & ~is_fitted)
 
     def open_curves(self, meaning: str | None, known: Collection[str]) -> list[tuple[str, str]]:
         """Each rate and grouping of this meaning that has a curve for each level, but no level."""
@@ -173,6 +189,10 @@ class RandomEffects:
                 slopes[effect.drawn_as] = column
             elif self.meanings[effect.group] == "average" and not self._is_given(effect, variables):
                 slopes[averaged_name(effect.label)] = slopes[effect.label]
+            elif self.meanings[effect.group] == "lifelong" and self._is_estimated(
+                effect, variables
+            ):
+                slopes.pop(effect.label, None)  # A chosen level has its own effect, and no other.
         return inputs
 
     def why_not_as_declared(self, parameters: Mapping[str, float]) -> Iterator[str]:

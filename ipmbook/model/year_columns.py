@@ -22,10 +22,10 @@ def refuse_fixed_columns(model: IPM, table: pd.DataFrame, spared: Collection[str
         )
 
 
-def require_year_effects(model: IPM, columns: Collection[str]) -> None:
-    """Each year effect must come once from the model's fixed variables and these `columns`."""
-    effects, known = core_of(model).cycle.effects, {*columns, *core_of(model).fixed}
-    for group in effects.given_twice(known):
+def require_year_effects(model: IPM, table: pd.DataFrame) -> None:
+    """Each year effect must come once, from the model's fixed variables or from the `table`."""
+    effects, known = core_of(model).cycle.effects, {*table, *core_of(model).fixed}
+    for group in effects.given_twice(table, known):
         raise ModelError(
             f"Each year would get two effects: the estimate for the environment's {group!r}, and "
             "a new one. Drop that column, or the new effects."

@@ -197,6 +197,17 @@ def test_terms_that_repeat_an_effect_and_a_study_of_two_years_have_intervals():
     assert found.table.se.item() < width(found)
 
 
+def test_the_bootstrap_of_one_year_asks_to_resample_within_the_years():
+    def of_year(rows):
+        return build(rows, unseen="typical").at(year=2)
+
+    options = {"data": study(4), "draws": 100, "seed": 1}
+    with pytest.raises(ModelError, match="particular levels of 'year'.*by='id'"):
+        ipm.interval(ipm.growth_rate, of_year, "bootstrap", **options)
+    found = ipm.interval(ipm.growth_rate, of_year, "bootstrap", by="id", **options)
+    assert found.table.se.item() == pytest.approx(0.1 / np.sqrt(50), rel=0.3)
+
+
 def test_the_bootstrap_asks_which_of_two_crossed_groupings():
     table = study(6, rows=60).assign(site=lambda t: t.id % 5)
     table["young"] += np.array([-0.3, 0.2, 0, 0.3, -0.1])[table.site]

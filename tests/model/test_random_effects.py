@@ -43,7 +43,8 @@ def test_plots_are_averaged_over_or_chosen():
         ipm.growth_rate(ipm.IPM(None, 0.3, 0.03 * fit))
     model = ipm.IPM(None, 0.3, 0.03 * fit, groupings={"plot": "average"})
     assert ipm.growth_rate(model) == pytest.approx(0.3 + 0.03 * seeds.mean(), rel=0.01)
-    for each in (model, ipm.IPM(None, 0.3, 0.03 * fit)):
+    lifelong = ipm.IPM(None, 0.3, 0.03 * fit, groupings={"plot": "lifelong"})
+    for each in (model, lifelong, ipm.IPM(None, 0.3, 0.03 * fit)):
         expected = 0.3 + 0.03 * fit.predict({"plot": 7})[0]
         assert ipm.growth_rate(each.at(plot=7)) == pytest.approx(expected)
 
@@ -149,6 +150,21 @@ def test_observed_years_leave_a_written_rate_its_own_effects():
     model = ipm.IPM(None, 0, fitted * YOUNG.at(rain=0))
     found = ipm.stochastic_growth(model, {"year": range(10)}, seed=1)
     assert found.yearly.std() == pytest.approx(1, abs=0.03)
+
+
+def test_a_trend_goes_on_into_new_years_with_new_effects():
+    rng, year = np.random.default_rng(1), np.repeat(np.arange(20), 50)
+    table = {"year": year, "y": rng.poisson(np.exp(1 + rng.normal(0, 0.3, 20)[year]))}
+    fit = ipm.fit_rate("y ~ I(year / 1e4) + (1 | year)", table, "poisson", unseen="typical")
+    model, years = ipm.IPM(None, 0, 0.3 * fit), pd.DataFrame({"year": range(400)})
+    growth = np.diff(np.log(ipm.project(model, 1, 400, environment=years, seed=1)[0]))
+    effects = growth - np.log(0.3 * fit.predict(years))
+    assert_allclose(effects[:20], 0, atol=1e-9)
+    assert effects[20:].std() == pytest.approx(fit.parameters["y.year.sd"], rel=0.12)
+    with pytest.raises(ipm.errors.DataError, match="text in one place and a number"):
+        ipm.IPM(None, 0, ipm.fit_rate("y ~ (1 | year)", table, "poisson", unseen="typical")).at(
+            year="3"
+        ).matrix()
 
 
 def test_a_finite_set_of_years_asks_and_its_advice_gives_the_effects():

@@ -348,7 +348,7 @@ def variables_for(model: IPM, table: pd.DataFrame) -> dict[str, np.ndarray]:
             f"Name them after its variables or parameters: {listing(known)}."
         )
     refuse_fixed_columns(model, table)
-    require_year_effects(model, table.columns)
+    require_year_effects(model, table)
     variables = {name: column(table, name, "The environment") for name in used}
     for name, values in variables.items():
         if (missing := pd.isna(values)).any():

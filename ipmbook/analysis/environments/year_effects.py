@@ -42,7 +42,7 @@ def with_year_effects(
     if environment is None:
         return model, Environment._of(functools.partial(_with_new_effects, None))
     source = as_environment(environment, in_order)
-    if source._function is None and not core.cycle.effects.left_open({*source._table, *core.fixed}):
+    if source._function is None and not _lacking(model, source._table):
         return model, source  # It stays a finite set of years, whose kernels can be kept.
     return model, Environment._of(functools.partial(_with_new_effects, source))
 
@@ -68,15 +68,27 @@ def _in_typical_year(model: Any, random_years: bool) -> Any:
     return model
 
 
+def _lacking(model: IPM, table: pd.DataFrame) -> dict[str, Any]:
+    """The year effects that a table does not give, each with the rows that lack it."""
+    core = core_of(model)
+    effects, known = core.cycle.effects, {*table, *core.fixed}
+    lacking: dict[str, Any] = dict.fromkeys(effects.left_open(known), True)
+    if (is_new := effects.are_new_years(table)).any():
+        without_years = known - {"year", *effects.named("year")}
+        return dict.fromkeys(effects.left_open(without_years), is_new) | lacking
+    return lacking
+
+
 def _with_new_effects(
     source: Environment | None, rng: np.random.Generator, years: int, model: IPM | None
 ) -> pd.DataFrame:
     assert model is not None
-    core = core_of(model)
     table = pd.DataFrame(index=range(years)) if source is None else source._draw(rng, years, model)
-    labels = core.cycle.effects.left_open({*table, *core.fixed})
-    normals = rng.standard_normal((years, len(labels)))
-    drawn = pd.DataFrame(normals, table.index, list(map(standard_name, labels)))
+    lacking = _lacking(model, table)
+    normals = rng.standard_normal((years, len(lacking)))
+    drawn = pd.DataFrame(normals, table.index, list(map(standard_name, lacking)))
+    for label, is_lacking in lacking.items():
+        drawn[standard_name(label)] *= is_lacking
     return pd.concat([table, drawn], axis=1)
 
 

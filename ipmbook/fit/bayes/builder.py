@@ -155,6 +155,7 @@ class Builder:
             every = set.union(*seen, *(more.get(label, set()) for label in labels))
             if grouping.is_in(steps):
                 counted = {x: column(steps, x, "The counts") for x in grouping.variables}
+                grouping.positions(counted, allow_unseen=True)  # It refuses text for numbers.
                 every |= set(grouping.values(counted).tolist())
             grouping = grouping.with_levels(np.fromiter(every, object))
             for name, effect in terms:

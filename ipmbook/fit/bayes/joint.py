@@ -9,11 +9,11 @@ import numpy as np
 from ipmbook._checks import finite, one_of, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import ModelError
-from ipmbook.fit.bayes.centres import centres
 from ipmbook.fit.bayes.chain_checks import FULL_LENGTH
 from ipmbook.fit.bayes.netcdf import Contents
 from ipmbook.fit.bayes.padding import Room, padded
 from ipmbook.fit.bayes.posterior import Posterior
+from ipmbook.fit.bayes.ridges import curved_ridges
 from ipmbook.fit.bayes.specification import specify
 from ipmbook.fit.integrated.counts import Counts
 from ipmbook.fit.integrated.recaptures import Recaptures
@@ -181,7 +181,7 @@ def fit_joint(
         if built.attached and (levels := built.attached.missing_years(built.forms)):
             built = Builder(spec, correlate, copula, chosen, model, levels)
     joint, attached = built.joint, built.attached
-    notes: dict[str, Any] = built.notes | {"method": method}
+    notes: dict[str, Any] = built.notes | {"method": method, "problems": [], "centres": {}}
     floats = 4.0 * joint.size + len(spec.alternatives) + (attached.floats if attached else 0)
     fits_in_memory(chains * length * floats, f"{chains * length:,} draws", "Ask for fewer draws.")
     joint = padded(joint, room.rows) if room else joint
@@ -199,10 +199,12 @@ def fit_joint(
             joint, blank, settings, resume._contents if resume else None, rng
         )
 
-    notes["centres"] = centres(spec.records, contents.values)
+    for ridge in curved_ridges(spec.records, contents.values):
+        notes["centres"] |= ridge.centre
+        notes["problems"] += ridge.problems(chosen.given)
     if attached is not None:
         rates = contents.point_rates()
-        notes["problems"] = notes.get("problems", []) + attached.problems(rates, contents.values)
+        notes["problems"] += attached.problems(rates, contents.values)
         core = with_year_correlations(core_of(attached.model).with_parts(rates))
         contents = contents._replace(model=model_from(core))
     posterior = Posterior._holding(contents)

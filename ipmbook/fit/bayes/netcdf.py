@@ -93,7 +93,7 @@ class Contents(NamedTuple):
         return ChainChecks(values, divergences, self.shape)
 
     def point_rates(self) -> dict[str, Definition]:
-        """At the posterior means; but see `centres`."""
+        """At the posterior means, except on a curved ridge; see `ridges`."""
         values = {name: x.reshape(-1, *x.shape[2:]).mean(0) for name, x in self.values.items()}
         values |= self.notes.get("centres", {})
         return {name: form.part(values) for name, form in self.forms.items()}

@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -21,7 +21,7 @@ from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
 from ipmbook.fit.mapping import each_result
-from ipmbook.fit.model_draws import ModelDraws, refuse_fits_in_functions
+from ipmbook.fit.model_draws import ModelDraws, ipms_in, refuse_fits_in_functions
 from ipmbook.fit.results import SampledFit
 from ipmbook.fit.scenario import Scenario
 from ipmbook.model.interface import core_of, model_from, rate_from
@@ -33,6 +33,11 @@ from ipmbook.model.rates import Part
 def _functions_in(model: IPM) -> list[str]:
     parts = core_of(model).cycle.parts.values()
     return [x.name for x in parts if any(isinstance(p, FunctionPredictor) for p in x.predictors)]
+
+
+def _has_checks(model: IPM) -> bool:
+    """Whether an analysis of the model itself could show a fault that draws would not."""
+    return bool(model.traits or core_of(model).cycle.effects.named(None) or _functions_in(model))
 
 
 class Posterior(Frozen):
@@ -142,7 +147,8 @@ class Posterior(Frozen):
         """What is wrong with the fit, with remedies. Empty if nothing is.
 
         For NUTS that is an R-hat above 1.02, an effective sample size below 300, or divergence in
-        over 0.1% of the draws. For ``"laplace"`` it is a posterior that is far from normal. Any of
+        over 0.1% of the draws. For ``"laplace"`` it is a posterior that is far from normal. For
+        either, it is a fit that depends on how an expression is written, or on the mesh. Any of
         these withholds the results. But chains that were asked to be shorter than 1,000 draws give
         only a warning, unless R-hat is above 1.1 + 20 / draws, or 5% of the draws diverged.
         """
@@ -156,11 +162,12 @@ class Posterior(Frozen):
         return self._is_sampled and self._checks.has_failed
 
     def _why_withheld(self) -> str:
-        further = ""
-        if self._is_sampled:
+        fault, further = "fails a check", ""
+        if self._is_sampled and self._checks.has_failed:
+            fault = "has not converged"
             further = "To sample further, repeat the call of fit_joint with resume=posterior. "
         return (
-            f"This posterior has not converged, so it gives no rates, maps or forecasts. "
+            f"This posterior {fault}, so it gives no rates, maps or forecasts. "
             f"{' '.join(self.problems)} {further}To use it as it is, take "
             "posterior.despite_problems()."
         )
@@ -222,8 +229,8 @@ class Posterior(Frozen):
 
     def map(
         self,
-        analysis: Callable[[IPM], Any],
-        model: IPM | None = None,
+        analysis: Callable[[Any], Any],
+        model: IPM | Sequence[IPM] | Mapping[Any, IPM] | None = None,
         draws: int | None = None,
         *,
         seed: int | np.random.Generator | None = 0,
@@ -240,7 +247,7 @@ class Posterior(Frozen):
         ----------
         analysis : callable
             Takes a model, and returns a number, a Series or a dict: `growth_rate`, say.
-        model : IPM, optional
+        model : IPM, or list or dict of them, optional
             Built from `rates`; by default, `model`. Rates from other fits are drawn too, as
             `interval` draws them, unless a fit to counts took them as known. `IPM.replace` says
             what becomes of a parameter that it set.
@@ -266,12 +273,11 @@ class Posterior(Frozen):
             growth_rates = posterior.map(ipm.growth_rate, draws=200)
             growth_rates.quantile([0.025, 0.975])
         """
-        if not isinstance(model, IPM | None) or not callable(analysis):
+        if not callable(analysis) or not (model is None or ipms_in(model)):
             raise ModelError("Give the analysis first and the IPM second: map(growth_rate, model).")
-        model = self._or_own(model)
-        index = self._chosen(draws)
-        core = core_of(model)
-        if model.traits or core.cycle.effects.named(None) or _functions_in(model):
+        model = self._or_own(None) if model is None else model
+        index, each = self._chosen(draws), list(map(self._or_own, ipms_in(model)))
+        if any(map(_has_checks, each)):
             analysis(model)
         source = ModelDraws(model, len(index), seed, lead=self._fit)
         outcomes = []

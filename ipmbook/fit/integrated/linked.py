@@ -39,7 +39,10 @@ def _link(predictor: Predictor, inputs: Inputs, variables: Variables) -> Link:
     for effect in predictor.effects:
         if effect.grouping.is_in(variables):
             found = effect.grouping.positions(variables, "year" in effect.grouping.variables)
-            levels |= dict.fromkeys(effect.labels(predictor.prefix), found)
+            labels = effect.labels(predictor.prefix)
+            levels |= dict.fromkeys(labels, found)
+            columns = dict(zip(labels, effect.design.columns(variables), strict=True))
+            inputs = inputs._replace(slopes=inputs.slopes | columns)  # A lifelong one had none.
     for curve in predictor.curves:
         own = curve.grouping
         is_used = own is None or own.is_in(variables)

@@ -104,3 +104,19 @@ def test_counts_and_recaptures_inform_an_expression_with_no_response():
     assert_allclose(posterior.draws.mean()[["survival.m", "arrivals.f"]], [0.511, 0.5], atol=0.02)
     forecast = posterior.forecast(life_cycle(posterior.rates), range(6, 8))
     assert forecast.summary()["mean"]["N", 8] == pytest.approx(500 * 1.1**7, 0.03)
+
+
+def test_default_priors_that_pull_along_a_ridge_are_a_problem_which_centring_mends():
+    rng = np.random.default_rng(1)
+    z = rng.uniform(80, 120, 100)
+    table = {"z": z, "eggs": rng.poisson(20 * (z / 100) ** 2)}
+
+    def fit(formula):
+        rate = {"formula": formula, "family": "poisson", "parameters": {"a": 1, "b": 1}}
+        return ipm.fit_joint(table, {"eggs": rate}, seed=1)
+
+    with pytest.warns(FitWarning, match="default priors pull"):
+        fit("eggs ~ a * z^b")
+    best = ipm.fit_rate("eggs ~ log(z)", table, "poisson")
+    found = fit("eggs ~ a * (z / 100)^b").rates["eggs"].coef["b"]
+    assert found == pytest.approx(best.coef.iloc[1], abs=0.1 * best.se.iloc[1])
