@@ -30,9 +30,9 @@ def _docstring_names(doctest_namespace):
 
 
 @pytest.fixture(autouse=True)
-def _close_figures_of_examples(request):
+def _close_figures():
     yield
-    if isinstance(request.node, pytest.DoctestItem) and "matplotlib.pyplot" in sys.modules:
+    if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
 
 

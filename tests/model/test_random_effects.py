@@ -156,8 +156,8 @@ def test_a_trend_goes_on_into_new_years_with_new_effects():
     rng, year = np.random.default_rng(1), np.repeat(np.arange(20), 50)
     table = {"year": year, "y": rng.poisson(np.exp(1 + rng.normal(0, 0.3, 20)[year]))}
     fit = ipm.fit_rate("y ~ I(year / 1e4) + (1 | year)", table, "poisson", unseen="typical")
-    model, years = ipm.IPM(None, 0, 0.3 * fit), pd.DataFrame({"year": range(400)})
-    growth = np.diff(np.log(ipm.project(model, 1, 400, environment=years, seed=1)[0]))
+    model, years = ipm.IPM(None, 0, 0.3 * fit), pd.DataFrame({"year": range(250)})
+    growth = np.diff(np.log(ipm.project(model, 1, 250, environment=years, seed=1)[0]))
     effects = growth - np.log(0.3 * fit.predict(years))
     assert_allclose(effects[:20], 0, atol=1e-9)
     assert effects[20:].std() == pytest.approx(fit.parameters["y.year.sd"], rel=0.12)

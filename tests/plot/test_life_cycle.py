@@ -23,12 +23,6 @@ from tests import models
 draw = ipm.plot.life_cycle
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def rate(name):
     return ipm.Rate(name, "1", "bernoulli", [0.0])
 

@@ -9,12 +9,6 @@ from tests import models
 from tests.fit.engine import regressions
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    plt.close("all")
-
-
 def test_a_rate_is_drawn_over_its_data():
     census = ipm.simulate(models.sheep(), 300, 5, seed=1)
     fit = ipm.fit_rate("survived ~ z", census, "bernoulli")

@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -160,7 +159,6 @@ def test_intervals_plots_and_diagnoses_take_it():
     assert_allclose(drawn.se, delta.se, 0.25)
     assert (ipm.diagnose(fitted, seed=1).rates[["curve", "spread"]] > 0.001).all(axis=None)
     assert all(ipm.plot.rate(x).collections for x in (survival(), fanning()))
-    plt.close("all")
 
 
 def test_draws_that_are_impossible_or_stray_are_reported():
