@@ -13,6 +13,9 @@ if __name__ == "__main__":
             each = table[~is_forecast].groupby("replicate").covers.mean()
             report(f"{label}: coverage in {len(each)} studies", 100 * each.mean(), "%")
             report(f"{label}: its standard error", 100 * each.sem(), "%")
+            doubted = table.groupby("replicate").doubted.first()
+            report(f"{label}: fits that fail a check", 100 * doubted.mean(), "%")
+            report(f"{label}: coverage in the others", 100 * each[~doubted].mean(), "%")
             own = 100 * table.groupby("parameter").covers.mean()
             shown = own.filter(regex="^(pairs|immigration)")
             for name in dict.fromkeys([own.drop(shown.index).idxmin(), *shown.index]):

@@ -139,7 +139,6 @@ def test_a_failed_origin_is_dropped_for_all_and_a_run_resumes(census, tmp_path):
     pd.testing.assert_frame_equal(first.table, second.table)
 
 
-@pytest.mark.filterwarnings("ignore:.*DO NOT TRUST")  # The chains are short.
 @pytest.mark.slow
 def test_padding_leaves_a_posterior_with_year_effects_as_it_was():
     rng = np.random.default_rng(1)

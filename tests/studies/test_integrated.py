@@ -45,6 +45,12 @@ def test_with_chance_the_intervals_cover_the_truth():
     assert 0.89 < measured.covers.mean() < 0.99 and measured.replicate.nunique() == 40
 
 
+@pytest.mark.slow
+def test_a_study_of_coverage_keeps_the_fits_that_fail_a_check():
+    found = coverage.study("swallows", 2, seed=1, demographic=(False,), workers=1)
+    assert found.doubted.any() and found.replicate.nunique() == 2
+
+
 def test_replicates_of_other_sizes_compile_nothing(census, caplog):
     fields = [passerine.fieldwork(each, seed=2) for each in (census, passerine.simulate("III", 2))]
     assert len({len(field.records["survival"]) for field in fields}) == 2

@@ -88,7 +88,7 @@ def _replicate(design: str, chances: tuple[bool, ...], rng: np.random.Generator)
             posterior = fit(demographic=chance, method="laplace", draws=400, seed=stream)
         table = posterior.summary().assign(true=true).dropna(subset="true")
         if design == "swallows":
-            table = pd.concat([table, _pairs(posterior, sites, stream)])
+            table = pd.concat([table, _pairs(posterior.despite_problems(), sites, stream)])
         covers, doubted = table.true.between(table.lower, table.upper), bool(posterior.problems)
         tables.append(table.assign(demographic=chance, covers=covers, doubted=doubted))
     return pd.concat(tables).reset_index()
@@ -112,7 +112,8 @@ def study(
     DataFrame
         A row for each ``replicate``, ``parameter`` and setting of ``demographic``. Beside the
         posterior's summary are the ``true`` value, whether the 95% interval ``covers`` it, and
-        whether the fit ``doubted`` its own approximation.
+        whether the fit ``doubted`` its own approximation. Those that did are kept, since leaving
+        them out would select the studies.
 
     Examples
     --------

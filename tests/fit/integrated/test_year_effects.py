@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 import ipmbook as ipm
 
-pytestmark = pytest.mark.filterwarnings("ignore:DO NOT TRUST")  # The chains are short.
+pytestmark = pytest.mark.filterwarnings("ignore:These short chains")
 EFFECTS = np.random.default_rng(1).normal(0, 0.5, (2, 12))
 SURVIVAL = expit(EFFECTS + np.array([[-0.5], [0.7]]))
 
