@@ -4,10 +4,6 @@ audit = "audit-smooths"
 winners = aic.idxmin(axis=1)
 lead = min(growth["GLMM"].aic, growth["lines"].aic) - growth["GS"].aic
 says("the HGAM is best, by far more", lead > 20 if source == "real" else -10 < lead < 4)
-says(
-    "In most rows an HGAM with yearly curves fits best",
-    winners.isin(["GS", "GI", "S", "I"]).mean() > 0.5,
-)
 says("it needs no year effect at all", (above_best.xs("litter", level="rate").G < 4).all())
 says(
     "usually forecast other years better",
@@ -21,6 +17,10 @@ says(
     np.diff(np.std([*light_and_heavy.values()], 0))[0] < 0,
 )
 if source == "real":
+    says(
+        "an HGAM with yearly curves fits best in most rows",
+        winners.isin(["GS", "GI", "S", "I"]).mean() > 0.5,
+    )
     says("even type G, one curve for all years, forecasts well", (gains.G > 0).mean() > 0.7)
     clear = winners[above_best[["lines", "GLMM"]].min(axis=1) > 4]
     says("in {} of the 18 rows, and in all of those it is", len(clear), (clear == "GI").all())

@@ -58,10 +58,6 @@ class SamplingDistribution(Fit):
         self.rates = {part.prefix: part}
         self._part, self._rows, self._estimates = part, rows, estimates
         width = len(estimates.coef)
-        self.loadings = scipy.sparse.csr_array(estimates.root)
-        if estimates.loadings is not None:
-            blocks = [estimates.loadings(), estimates.root[width:, width:]]
-            self.loadings = scipy.sparse.block_diag(blocks, format="csr")
         #: Where the coefficients of each curve and random effect of the mean stand.
         self._places: dict[Any, np.ndarray] = {}
         terms: tuple[Any, ...] = (*estimates.mean.curves, *estimates.mean.effects)
@@ -71,6 +67,15 @@ class SamplingDistribution(Fit):
         self._width = width
         if rows.records.family.is_quadratic and estimates.spread is None:
             self.freedom = max(len(rows.records.y) - estimates.edf, 1.0)
+
+    @cached_property
+    def loadings(self) -> Any:
+        """A root of the covariance of all the coefficients, (coefficients, normals)."""
+        estimates, fixed = self._estimates, len(self._estimates.coef)
+        if estimates.loadings is None:
+            return scipy.sparse.csr_array(estimates.root)
+        blocks = [estimates.loadings(), estimates.root[fixed:, fixed:]]
+        return scipy.sparse.block_diag(blocks, format="csr")
 
     def band(self, variables: Variables, rows: int, level: float) -> tuple[np.ndarray, np.ndarray]:
         """In each row, the linear predictor's standard error and the half-width of its interval.
