@@ -34,4 +34,4 @@ if source == "real":
     says("a naive forecast wins at every origin", winners == {"last count", "last five counts"})
     single = by_origin.crps["model"]
     says("about twice as badly from its worst origin", 1.5 < single.max() / single.min() < 3)
-says("None does here", not any(x.problems for x in scores.values()))
+says("None falls short here", not any(x.problems for x in scores.values()))

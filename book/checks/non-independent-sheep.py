@@ -12,6 +12,7 @@ says(
     abs(with_years.slope) < 1.96 * with_years.se,
 )
 cost, copula, nao, rho, psi = (ties[x] for x in ties)
+says("All eight posteriors pass their checks", not any(x.problems for x in posteriors.values()))
 says("We left out the two models", ranking.unreliable.max() < 3)
 if source == "real":
     says(
