@@ -19,7 +19,6 @@ _MOST_LEFT_OUT = 0.1  # of a rate's variance from random effects, by resampling 
 
 def _variances_of_means(part: Definition) -> dict[Grouping, float]:
     """By grouping, roughly what the sampling of its levels adds to the variance of the rate."""
-    middle = {name: np.array(np.mean(limits)) for name, limits in part.ranges.items()}
     found: dict[Grouping, float] = {}
     deviations = (curve for curve in part.predictor.curves if curve.is_deviation)
     terms: list[RandomEffect | Curve] = [*part.predictor.effects, *deviations]
@@ -27,7 +26,7 @@ def _variances_of_means(part: Definition) -> dict[Grouping, float]:
         if term.grouping is None or term.coef is None:
             continue
         try:
-            effects = term.coef @ term.columns(middle)
+            effects = term.coef @ term.columns(part.middle)
         except (KeyError, DataError):  # Its effects differ among categories.
             effects = term.coef.mean(1)
         found[term.grouping] = found.get(term.grouping, 0.0) + effects.var() / len(effects)

@@ -64,8 +64,9 @@ class Core:
             cycle = cycle.changed(constants=cycle.constants | constants)
         return replace(self, cycle=cycle, fixed={**self.fixed, **variables})
 
-    def declaring(self, groupings: Mapping[str, str]) -> "Core":
-        """With these meanings for some groupings."""
+    def with_effects_at_zero(self, meaning: str | None) -> "Core":
+        """The groupings that have this meaning, or that have none, are declared to be zero."""
+        groupings = dict.fromkeys(self.cycle.effects.named(meaning), "zero")
         return replace(self, cycle=self.cycle.declaring(groupings))
 
     @cached_property

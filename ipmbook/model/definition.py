@@ -105,6 +105,11 @@ class Definition:
         """Those of `clamp` that hold a variable on some side."""
         return {name: pair for name, pair in self.clamp.items() if np.isfinite(pair).any()}
 
+    @property
+    def middle(self) -> dict[str, np.ndarray]:
+        """Each numeric variable, halfway through the range of the data."""
+        return {name: np.array(np.mean(limits)) for name, limits in self.ranges.items()}
+
     def held_within(self, limits: Limits) -> "Definition":
         held = [x.clamped(limits) for x in self.predictors if not isinstance(x, FunctionPredictor)]
         spread = self.spread and held[1]

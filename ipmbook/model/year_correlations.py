@@ -45,7 +45,7 @@ class _Index(NamedTuple):
 def _index(part: Definition, group: str) -> _Index | None:
     weights: dict[str, float] = {}
     estimates = 0.0
-    middle = {name: np.array(np.mean(limits)) for name, limits in part.ranges.items()}
+    middle = part.middle
     for term in (x for x in part.predictor.effects if x.grouping.name == group):
         if term.coef is None:
             return None

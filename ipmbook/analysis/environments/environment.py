@@ -276,10 +276,8 @@ def _drawable_effects(model: IPM | None, group: str) -> tuple[str, ...]:
     if model is None:
         raise ModelError("Random effects are drawn for a model. Give model=.")
     cycle = core_of(model).cycle
-    if group in core_of(model).fixed or cycle.effects.meanings.get(group) in (
-        "lifelong",
-        "average",
-    ):
+    meaning = cycle.effects.meanings.get(group)
+    if group in core_of(model).fixed or meaning in ("lifelong", "average"):
         raise ModelError(f"{group!r} is already a latent state, averaged over, or fixed by at().")
     if not (labels := cycle.effects.renewed_with(group)):
         raise ModelError(

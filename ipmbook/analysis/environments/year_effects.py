@@ -38,7 +38,7 @@ def with_year_effects(
     if not random_years:
         if environment is None and not in_order:
             environment = pd.DataFrame(index=[0])
-        return _without_year_effects(model), environment
+        return model_from(core.with_effects_at_zero("year")), environment
     if environment is None:
         return model, Environment._of(functools.partial(_with_new_effects, None))
     source = as_environment(environment, in_order)
@@ -50,12 +50,6 @@ def with_year_effects(
 def _has_open_years(model: IPM) -> bool:
     effects, fixed = core_of(model).cycle.effects, core_of(model).fixed
     return bool(effects.left_open(fixed) or effects.open_curves("year", fixed))
-
-
-def _without_year_effects(model: IPM) -> IPM:
-    core = core_of(model)
-    effects = core.cycle.effects
-    return model_from(core.declaring(dict.fromkeys(effects.named("year"), "zero")))
 
 
 def _in_typical_year(model: Any, random_years: bool) -> Any:

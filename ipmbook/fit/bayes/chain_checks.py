@@ -1,10 +1,12 @@
 """Whether Markov chains have converged, by rank-normalised R-hat and effective sample sizes."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from ipmbook.errors import FitWarning, _warn
 from ipmbook.fit.bayes.libraries import arviz
 
 FULL_LENGTH = 1000  # draws in each chain, by default
@@ -21,14 +23,20 @@ class ChainChecks:
         self, values: Mapping[str, np.ndarray], divergences: int, shape: tuple[int, ...]
     ) -> None:
         """`shape` is that of the chains, of which the values may be only a part."""
+        self._values, self._length, self._divergences = values, shape[1], divergences
+        self._diverging = divergences / np.prod(shape)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
         az, rows = arviz(), {}
-        for name, chains in values.items():
+        for name, chains in self._values.items():
             with np.errstate(all="ignore"):  # A chain that never moved has none.
                 rows[name] = az.rhat(chains), az.ess(chains), az.ess(chains, method="tail")
-        self.table = pd.DataFrame.from_dict(rows, "index", float, ["r_hat", "ess", "ess_tail"])
-        self._r_hat, self._ess = self.table["r_hat"].fillna(np.inf), self.table["ess"].fillna(0)
-        self._length, self._divergences = shape[1], divergences
-        self._diverging = divergences / np.prod(shape)
+        return pd.DataFrame.from_dict(rows, "index", float, ["r_hat", "ess", "ess_tail"])
+
+    @property
+    def _r_hat(self) -> pd.Series:
+        return self.table["r_hat"].fillna(np.inf)
 
     @property
     def diverges(self) -> bool:
@@ -36,7 +44,7 @@ class ChainChecks:
 
     @property
     def problems(self) -> list[str]:
-        r_hat, ess, problems = self._r_hat, self._ess, []
+        r_hat, ess, problems = self._r_hat, self.table["ess"].fillna(0), []
         if r_hat.max() > MOST_R_HAT:
             problems.append(
                 f"The chains disagree: R-hat is {r_hat.max():.3f} for {r_hat.idxmax()!r}."
@@ -64,3 +72,8 @@ class ChainChecks:
     def has_failed(self) -> bool:
         """To ask for short chains is to accept Monte Carlo error, so they fail only grossly."""
         return bool(self.problems) if self._length >= FULL_LENGTH else self.is_far_off
+
+    def warn_of_error(self) -> None:
+        """For chains that have not failed."""
+        if problems := " ".join(self.problems):
+            _warn(f"These short chains leave Monte Carlo error. {problems}", FitWarning)

@@ -170,9 +170,7 @@ def _restore_model(saved: Any, forms: dict[str, Form], version: int) -> IPM:
 
 def _as_fitted(model: IPM, notes: dict[str, Any]) -> IPM:
     """Before format 7, a fit to counts took the effects of an undeclared grouping as zero."""
-    core = core_of(model)
-    undeclared = core.cycle.effects.named(None) if "counts" in notes else []
-    return model_from(core.declaring(dict.fromkeys(undeclared, "zero")))
+    return model_from(core_of(model).with_effects_at_zero(None)) if "counts" in notes else model
 
 
 def _with_error(notes: dict[str, Any], values: dict[str, np.ndarray]) -> dict[str, Any]:

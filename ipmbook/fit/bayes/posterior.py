@@ -179,10 +179,8 @@ class Posterior(Frozen):
     def _warn_of_problems(self) -> None:
         if self._has_failed:
             _warn(self._why_withheld(), FitWarning)
-        elif self.problems:
-            _warn(
-                f"These short chains leave Monte Carlo error. {' '.join(self.problems)}", FitWarning
-            )
+        elif self._is_sampled:
+            self._checks.warn_of_error()
 
     def despite_problems(self) -> "Posterior":
         """The same posterior, which gives its rates, maps and forecasts whatever its `problems`.

@@ -1,6 +1,6 @@
 """Default priors, and the user's replacements for them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -93,8 +93,8 @@ class Priors:
         whole = _default_prior(X, centre, unit, np.ones(len(names), bool))
         origin, scale, rows = rough_fit(records, X, offset, *whole)
         eta, given, defaults = offset + X @ origin, {}, _default_prior(X, centre, unit, is_default)
-        for i, name in enumerate(names):
-            prior = self.of(name, *_as_shown(X, i, *whole))
+        for i, (name, shown) in enumerate(zip(names, _as_shown(X, *whole), strict=True)):
+            prior = self.of(name, *shown)
             if name in self.given:
                 given[i] = prior
             if prior.support is not distributions.constraints.real:
@@ -152,15 +152,16 @@ def _default_prior(
     return matrix / (COEFFICIENT_SD * unit), means / (COEFFICIENT_SD * unit)
 
 
-def _as_shown(X: np.ndarray, i: int, matrix: np.ndarray, means: np.ndarray) -> tuple[Any, str]:
-    """The default prior of one coefficient by itself, and a note on it."""
+def _as_shown(X: np.ndarray, matrix: np.ndarray, means: np.ndarray) -> Iterator[tuple[Any, str]]:
+    """The default prior of each coefficient by itself, and a note on it."""
     is_intercept = np.ptp(X, axis=0) == 0
-    if is_intercept[i]:
-        prior = distributions.Normal(means[i] / matrix[i, i], 1 / abs(matrix[i, i]))
-        return prior, " at the means of the covariates" if len(means) > 1 else ""
-    row = np.linalg.inv(matrix)[i]
-    prior = distributions.Normal(round(row @ means, 12) + 0.0, np.linalg.norm(row))
-    return prior, " jointly with the other slopes" if (~is_intercept).sum() > 1 else ""
+    for i, row in enumerate(np.linalg.inv(matrix)):
+        if is_intercept[i]:
+            prior = distributions.Normal(means[i] / matrix[i, i], 1 / abs(matrix[i, i]))
+            yield prior, " at the means of the covariates" if len(means) > 1 else ""
+        else:
+            prior = distributions.Normal(round(row @ means, 12) + 0.0, np.linalg.norm(row))
+            yield prior, " jointly with the other slopes" if (~is_intercept).sum() > 1 else ""
 
 
 def _with_own_coordinate(root: np.ndarray, i: int, sd: float) -> np.ndarray:

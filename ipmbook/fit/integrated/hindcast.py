@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing
-from ipmbook.errors import ConvergenceError, DataError, FitWarning, ModelError, _warn
+from ipmbook.errors import ConvergenceError, DataError, ModelError
 from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.joint import fit_joint
 from ipmbook.fit.bayes.padding import Room
@@ -64,10 +64,7 @@ def _problems(posterior: Posterior, counts: np.ndarray, origin: int) -> list[str
     checks = ChainChecks(quantities, posterior.divergences, posterior._contents.shape)
     if checks.has_failed:
         raise ConvergenceError(" ".join(checks.problems))
-    if checks.problems:
-        _warn(
-            f"These short chains leave Monte Carlo error. {' '.join(checks.problems)}", FitWarning
-        )
+    checks.warn_of_error()
     return checks.problems
 
 
