@@ -4,7 +4,6 @@ import io
 import json
 import math
 import os
-import secrets
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ipmbook._fields import DAMAGE, FieldError, check, field, require
+from ipmbook._files import atomic_write
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.storage.models import ModelReader, ModelWriter
@@ -53,21 +53,14 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
         "value": writer.write(value),
         "rates": writer.parts,
     }
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {path.parent} to save in.")
-    draft = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr(_CONTENTS, json.dumps(document, allow_nan=False))
-                for i, array in enumerate(writer.arrays):
-                    with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_CONTENTS, json.dumps(document, allow_nan=False))
+        for i, array in enumerate(writer.arrays):
+            with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def _array(data: bytes) -> np.ndarray:
