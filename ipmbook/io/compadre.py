@@ -18,6 +18,7 @@ import pandas as pd
 
 from ipmbook._progress import notice
 from ipmbook.errors import DataError
+from ipmbook.io.contents import contents_of
 from ipmbook.io.folders import user_cache
 from ipmbook.io.matrix_database import MatrixDatabase
 from ipmbook.io.plain_matrices import as_database
@@ -45,9 +46,9 @@ def _listed(values: Any) -> list[Any]:
     return list(values.values() if isinstance(values, dict) else values)
 
 
-def _parse(contents: bytes, path: Path) -> Parsed:
+def _parse(path: Path) -> Parsed:
     with notice(f"Parsing {path.name}, once"):
-        objects = read_r(contents, path)
+        objects = read_r(contents_of(path), path)
     found = list(
         filter(_is_database, [objects, *(objects.values() if isinstance(objects, dict) else ())])
     )
@@ -101,7 +102,7 @@ def _cached(contents: bytes, path: Path) -> Parsed:
     failures = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
     with contextlib.suppress(*failures), file.open("rb") as stream, np.load(stream) as saved:
         return json.loads(saved["described"].tobytes()), saved["entries"]
-    described, entries = _parse(contents, path)
+    described, entries = _parse(path)
     if list(described["metadata"]) == ["name"]:  # Plain matrices are few, and may be named by file.
         return described, entries
     with contextlib.suppress(OSError):

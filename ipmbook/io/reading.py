@@ -1,56 +1,42 @@
 """Reads a user's census."""
 
 import os
+import zipfile
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import listing, one_of, whole
-from ipmbook.errors import DataError, InputWarning, _warn
-from ipmbook.io import cells
-from ipmbook.io.header import records
-from ipmbook.io.numbers import typed
-from ipmbook.io.r_objects import Labels, read_r
+from ipmbook._checks import one_of, whole
+from ipmbook.errors import DataError
+from ipmbook.io.contents import as_utf8, chosen_table, contents_of, open_zip
+from ipmbook.io.delimited import read_delimited, separator_of
+from ipmbook.io.mark_files import is_mark_file, read_mark_file
+from ipmbook.io.numbers import Typing
+from ipmbook.io.r_objects import R_HEADER
+from ipmbook.io.r_tables import read_r_table
+from ipmbook.io.workbooks import sheet_as_text
 from ipmbook.model.tables import require_column
 
-
-def _is_frame(item: Any) -> bool:
-    columns = list(item.values()) if isinstance(item, dict) else []
-    is_flat = all(
-        isinstance(x, list | np.ndarray)
-        and not any(isinstance(y, dict | list | np.ndarray) for y in x[:1])
-        for x in columns
-    )
-    return is_flat and len(set(map(len, columns))) == 1
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "content.xml"}  # of .xlsx and of .ods
 
 
-def _r_cells(
-    contents: bytes, table: str | None, path: Path, decimal: str | None
-) -> tuple[pd.DataFrame, list[str]]:
-    """And the names of the columns that are factors."""
-    found = read_r(contents, path)
-    objects = found if contents.startswith(b"RD") else {path.stem: found}
-    frames = {name: item for name, item in objects.items() if _is_frame(item)}
-    if not frames:
-        raise DataError(f"{path} holds no data frame of plain columns.")
-
-    def text(x: Any) -> str:
-        if x is None or isinstance(x, str):
-            return x or ""
-        return repr(float(x)).removesuffix(".0").replace(".", decimal or ".")
-
-    chosen = cells.chosen_table(frames, table, path)
-    result = pd.DataFrame({name: list(map(text, x)) for name, x in chosen.items()}, dtype=object)
-    factors = [name for name, x in chosen.items() if isinstance(x, Labels)]
-    return result.set_axis(result.index + 1), factors
-
-
-def _warn_of_unused(path: Path, kind: str, **options: Any) -> None:
-    if given := [name for name, value in options.items() if value is not None]:
-        _warn(f"{listing(given)} has no effect, since {path} is {kind}.", InputWarning)
+def _unzipped(contents: bytes, table: str | None, path: Path) -> tuple[bytes, str | None]:
+    """Take the wanted file out of a zip archive, and say which table is still to be chosen."""
+    archive = open_zip(contents, path)
+    if _WORKBOOK_MEMBERS & set(archive.namelist()):
+        return contents, table
+    # macOS adds hidden files of its own.
+    files = {x: x for x in archive.namelist() if x[-1] != "/" and Path(x).name[0] != "."}
+    is_of_member = len(files) == 1 and table not in files
+    try:
+        contents = archive.read(chosen_table(files, None if is_of_member else table, path))
+    except (zipfile.BadZipFile, zlib.error, RuntimeError) as error:
+        raise DataError(f"{path} is a damaged or locked zip file ({error}).") from error
+    return contents, table if is_of_member else None
 
 
 def read_census(
@@ -64,28 +50,29 @@ def read_census(
     encoding: str | None = None,
     header: int | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, an .xlsx workbook or an R data file, as people save them.
+    """Read delimited text, a workbook, an R data file or MARK's .inp, as people save them.
 
     The kind of file is told from its contents, and it may be compressed. Titles, empty rows and
     stray spaces are passed over. Yes and no, or true and false, become 1 and 0. Identifiers such
-    as 007 stay text, and so do dates. An R factor of whole numbers is a pandas category.
+    as 007 stay text, and so do dates. An R factor of whole numbers is a pandas category. A cell
+    that is merged down several rows of an Excel sheet fills them all.
 
-    Where a file could be read in two ways, an error or a `ReadWarning` names the line and the
-    option that settles it. The limit is 500 MB, uncompressed.
+    Where a file could be read in two ways, an error names the line and the option that settles it.
+    The limit is 500 MB, uncompressed.
 
     Parameters
     ----------
     path : str or Path
     table : str, optional
-        The sheet or data frame, if the file has several.
+        The sheet, data frame or zipped file, if there are several.
     text : list, optional
-        Columns to keep as text.
+        Columns to keep as text, such as one with the tags 1.1 and 1.10.
     missing : list, optional
         Your own codes for a missing value, such as -999. Blank, NA, N/A, NaN and NULL always are;
         and among numbers so are the likes of ``.``, ``-``, ``?`` and ``none``.
     decimal : {".", ","}, optional
     separator, encoding : str, optional
-        Text that is not UTF-8 or UTF-16 is taken as Windows-1252, with a warning.
+        UTF-8, UTF-16 and Windows-1252 need no `encoding`.
     header : int, optional
         The line that names the columns, counting from 1.
 
@@ -101,31 +88,22 @@ def read_census(
     path, text = Path(path).expanduser(), [text] if isinstance(text, str) else list(text)
     one_of(decimal, [None, ".", ","], "decimal")
     header = None if header is None else whole(header, "header", 1)
-    contents, factors = cells.contents_of(path), list[str]()
-    if contents.startswith((b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n", b"X\n\x00")):
-        found, factors = _r_cells(contents, table, path, decimal)
-        _warn_of_unused(path, "an R file", separator=separator, encoding=encoding, header=header)
-        decimal = decimal or "."
-    elif contents.startswith(b"PK\x03\x04"):
-        _warn_of_unused(path, "a workbook", separator=separator, encoding=encoding)
-        found = records(cells.workbook_rows(contents, table, path, decimal), header, path)
+    wanted = Typing(decimal, text, [str(code) for code in np.ravel(np.array(missing, object))])
+    contents = contents_of(path)
+    if contents.startswith(_ZIP):
+        contents, table = _unzipped(contents, table, path)
+    if R_HEADER.match(contents):
+        result = read_r_table(contents, table, wanted, path)
+    elif contents.startswith((_ZIP, _OLD_EXCEL)):
+        archive = open_zip(contents, path) if contents.startswith(_ZIP) else None
+        data = sheet_as_text(contents, archive, table, decimal or ".", path)
+        result = read_delimited(data, "\t", header, wanted, path)
     elif table is not None:
         raise DataError(f"{path} is text, and has only one table. Leave out table=.")
+    elif is_mark_file(data := as_utf8(contents, encoding, path)):
+        result = read_mark_file(data, path)
     else:
-        rows, separator = cells.text_rows(cells.decode(contents, encoding, path), separator, path)
-        found = records(rows, header, path)
+        result = read_delimited(data, separator or separator_of(data), header, wanted, path)
     for name in text:
-        require_column(found, name, "text=")
-    codes = {str(code) for code in np.ravel(np.array(missing, object))}
-    codes |= {
-        f"{code}{end}"
-        for code in codes
-        if code.lstrip("-").isdecimal()
-        for end in [".0", ",0", ".00", ",00"]
-    }
-    result = typed(found, decimal, separator, text, codes, path)
-    for name in (x for x in factors if result[x].dtype.kind in "if"):
-        known = result[name].dropna()
-        if found[name].str.contains(r"\d").any() and (known % 1 == 0).all():
-            result[name] = pd.Categorical(result[name], np.unique(known).astype(np.int64))
+        require_column(result, name, "text=")
     return result

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, ReadWarning
-from ipmbook.io import cells
+from ipmbook.io import contents as cells
 
 FILES = Path(__file__).with_name("files")
 TEXT = ipm.census.template().read_text(encoding="utf-8")

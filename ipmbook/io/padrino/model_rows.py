@@ -6,7 +6,8 @@ from pathlib import Path
 
 from ipmbook._checks import listing
 from ipmbook.errors import DataError, ModelError, ReadWarning, _warn
-from ipmbook.io.cells import contents_of, decode, text_rows
+from ipmbook.io.contents import as_utf8, contents_of
+from ipmbook.io.delimited import rows_in, separator_of
 
 Record = dict[str, str]
 Tables = dict[str, list[Record]]  # of one model, by the table's name
@@ -36,8 +37,9 @@ _KEYS = {
 
 
 def _records(path: Path, needed: list[str]) -> list[Record]:
-    rows, _ = text_rows(decode(contents_of(path), None, path), None, path)
-    rows = [(line, [cell.strip() for cell in row]) for line, row in rows if "".join(row).strip()]
+    data = as_utf8(contents_of(path), None, path)
+    split = rows_in(data, separator_of(data), path)
+    rows = [(line, [cell.strip() for cell in row]) for line, row in split if "".join(row).strip()]
     header = [name.lower() for name in rows[0][1]] if rows else []
     if absent := [name for name in ["ipm_id", *needed] if name not in header]:
         raise DataError(f"{path} has no column {listing(absent)}. It has {listing(header)}.")

@@ -1,0 +1,155 @@
+"""Delimited text as a table. pandas splits the cells, and converts the columns of plain numbers.
+
+The first rows show where the header is, which decimal mark is used, and which columns may be plain
+numbers. All other columns stay text here, for `numbers.typed` to judge.
+"""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook.errors import DataError
+from ipmbook.io import numbers
+from ipmbook.io.contents import require_room
+from ipmbook.io.header import Row, is_note, only_records, split_header, with_names
+
+_EXCEL_HINT = re.compile(rb'"?sep=(.)"?(?=\n)')
+_FIRST_ROWS = 500
+_BLOCK = 2**17  # rows or bytes at a time, so that the work stays in the processor's cache
+_FLOATS_FOR_A_CELL = 6  # at the peak, measured
+
+
+def separator_of(data: bytes) -> str:
+    """The one that cuts most lines into as many cells. A comma may be a decimal, so loses ties."""
+    if hint := _EXCEL_HINT.match(data):
+        return hint[1].decode()
+    lines = data[:100_000].decode(errors="ignore").split("\n")[:200]
+
+    def score(separator: str) -> int:
+        rows = csv.reader(lines, delimiter=separator)
+        return max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
+
+    best = max("\t;|,", key=score)
+    return best if score(best) else " "
+
+
+def rows_in(data: bytes, separator: str, path: Path) -> Iterator[Row]:
+    """Split UTF-8 text into rows, strictly, and only as far as they are asked for."""
+    lines: Iterator[str] = io.TextIOWrapper(io.BytesIO(data), "utf-8")
+    if separator != " ":  # After a closing quote, anything but spaces means that it is misplaced.
+        stray = re.compile(rf'" +(?={re.escape(separator)}|$)')
+        lines = (stray.sub('"', line) if '" ' in line else line for line in lines)
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True), 1
+    try:
+        for cells in reader:
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        cause = "a quote that is not closed, or is misplaced"
+        if "field limit" in str(error):
+            cause = f"a cell of over {csv.field_size_limit():,} characters, the most that is read"
+        raise DataError(f"Line {line} of {path} starts a row with {cause}.") from None
+
+
+def _outline(body: bytes, separator: str) -> bytes:
+    """Only the line feeds, and the separators that are not between quotes."""
+    others = bytes(set(range(256)) - set(f'{separator}"\n'.encode()))
+    marks = body.translate(None, others) + b"\n"
+    if b'"' in marks:
+        marks = marks.replace(b'""', b"").replace(f'"{separator}"'.encode(), b"")
+    return re.sub(rb'"[^"\n]*"', b"", marks)
+
+
+def _refuse_ragged(rows: Iterator[Row], names: list[str], path: Path) -> None:
+    """pandas would fill out a short row, whose cells may then be under the wrong names."""
+    width = len(names)
+    for line, cells in rows:
+        if len(cells) == width or is_note(cells) or cells == names[1:]:
+            continue
+        if any(map(str.strip, [*names[len(cells) :], *cells[width:]])):
+            raise DataError(
+                f"Line {line} of {path} has {len(cells)} cells under {width} names: "
+                f"{listing(cells, 4)}. Look for a note, a missing name, or a stray separator."
+            )
+
+
+def _has_leading_zero(body: bytes, separator: str) -> bool:
+    """Whether some cell below the first row starts as 007 does."""
+    for start in range(0, len(body), _BLOCK):
+        codes = np.frombuffer(body[start : start + _BLOCK + 2], np.uint8)
+        before, first, second = codes[:-2], codes[1:-1], codes[2:]
+        is_start = (before == ord(separator)) | (before <= ord('"'))  # or a space or line feed
+        if (is_start & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any():
+            return True
+    return False
+
+
+def _cells(
+    body: bytes, separator: str, sample: pd.DataFrame, wanted: numbers.Typing, plain: list[int]
+) -> pd.DataFrame:
+    """The columns `plain` are numbers if that loses nothing, and the others are text."""
+
+    def read(columns: Collection[int], **options: Any) -> pd.DataFrame:
+        blocks = pd.read_csv(
+            io.BytesIO(body),
+            sep=separator,
+            names=list(sample),
+            usecols=list(columns),
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            chunksize=_BLOCK,
+            low_memory=False,
+            **options,
+        )
+        return pd.concat(blocks)
+
+    if plain and _has_leading_zero(body, separator):
+        starts = read(plain, dtype="S2", na_filter=False)
+        padded = np.frombuffer(b"00010203040506070809", np.uint16)
+        pairs = {i: np.asarray(starts[i], "S2").view(np.uint16) for i in plain}
+        plain = [i for i in plain if not np.isin(pairs[i], padded, kind="table").any()]
+    text = {i: object for i in sample if i not in plain}
+    gaps = {i: [""] for i in text}
+    gaps |= {i: ["", "NA", *set(sample[i]) & numbers.GAPS_AMONG_NUMBERS] for i in plain}
+    table = read(list(sample), dtype=text, na_values=gaps, decimal=wanted.decimal)
+    if failed := [i for i in plain if not numbers.is_exact(table[i])]:
+        table[failed] = read(failed, dtype=object, na_values=[""])
+    return table
+
+
+def read_delimited(
+    data: bytes, separator: str, header: int | None, wanted: numbers.Typing, path: Path
+) -> pd.DataFrame:
+    """Read the records in UTF-8 text."""
+    if len(separator) != 1 or not separator.isascii():
+        raise DataError(f"separator must be one ASCII character, not {separator!r}.")
+    if hint := _EXCEL_HINT.match(data):
+        data = data[hint.end() :]
+    first = itertools.islice(rows_in(data, separator, path), (header or 0) + _FIRST_ROWS)
+    names, rows = split_header(list(first), header, path)
+    start, full_row = rows[0][0], (separator * (len(names) - 1) + "\n").encode()
+    body = data.split(b"\n", start - 1)[-1]
+    outline = _outline(body, separator)
+    lines = outline.count(b"\n")
+    require_room(float(_FLOATS_FOR_A_CELL * len(names) * lines), path)
+    if outline != full_row * lines:
+        later = (row for row in rows_in(data, separator, path) if row[0] >= start)
+        _refuse_ragged(later, names, path)
+    sample = pd.DataFrame([cells[: len(names)] for _, cells in rows], dtype=object).fillna("")
+    plain, mark = numbers.plain_columns(sample, names, wanted)
+    try:
+        table = _cells(body, separator, sample, wanted._replace(decimal=mark), plain)
+    except pd.errors.ParserError as error:
+        raise DataError(f"{path} cannot be split into cells: {error}") from error
+    table = only_records(table.set_axis(table.index + start), names, path)
+    return numbers.typed(with_names(table, names, path), wanted, path, separator, mark)
