@@ -18,8 +18,9 @@ def listing(items: Iterable[Any], most: int = 10) -> str:
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """A sentence offering the known name nearest to a misspelt one, or nothing."""
-    near = difflib.get_close_matches(str(name), [str(item) for item in known], n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
+    spellings = {str(item).lower(): str(item) for item in known}
+    near = difflib.get_close_matches(str(name).lower(), spellings, n=1)
+    return f" Did you mean {spellings[near[0]]!r}?" if near else ""
 
 
 def one_of(value: Any, choices: Collection[Any], what: str) -> Any:

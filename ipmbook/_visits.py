@@ -4,7 +4,7 @@ Records do not say which it was. But where a whole place is empty for a year and
 then turn up again, or where too many vanish together for chance, nobody looked.
 """
 
-import re
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -15,12 +15,8 @@ from ipmbook._checks import listing
 from ipmbook.errors import DataError
 from ipmbook.model.tables import as_list, as_table, identities, require_column
 
-_PLACE = re.compile(
-    r"site|plot|quad|transect|pop(?![a-z])|population|local|locat|colony|island|block|patch|stand|"
-    r"region|habitat|meadow|forest|field|station|grid|study.?area|^area$",
-    re.IGNORECASE,
-)
-_UNLIKELY = 0.01
+_UNLIKELY = 0.001
+_MOST_PAIRED = 5  # columns, of which each two may name a place together
 
 
 class Sightings(NamedTuple):
@@ -57,35 +53,37 @@ def visited(place: np.ndarray, time: np.ndarray, times: int) -> np.ndarray:
     return found
 
 
-def _places(table: pd.DataFrame, id: list[Any], spared: list[Any]) -> tuple[list[Any], list[Any]]:
-    """The columns that name places, and those to leave alone. Of an id, all but the tag do."""
-    parts = [name for name in id if name in table]
-    tag = sorted(parts, key=lambda x: (not _PLACE.search(str(x)), table[x].nunique()))[-1:]
-    names = [x for x in table if _PLACE.search(str(x)) or x in parts]
-    return [name for name in names if name not in spared + tag], spared + tag
-
-
-def _groupings(
-    seen: Sightings, places: list[Any], spared: list[Any]
-) -> Iterator[tuple[list[Any], np.ndarray]]:
-    """Columns that (nearly) keep their value through each life, alone; and places together."""
-    first = np.full(seen.who.max() + 1, -1)
-    first[seen.who[::-1]] = np.arange(len(seen.who))[::-1]
-    kept = []
+def _groupings(seen: Sightings, spared: list[Any]) -> Iterator[tuple[list[Any], np.ndarray]]:
+    """Columns that mostly keep their value through each life, alone and in pairs."""
+    is_first = np.append(True, np.diff(seen.who) != 0)
+    most_places, kept = is_first.sum() / 2, {}
     for name in seen.table.columns[~seen.table.columns.duplicated(keep=False)]:
-        values, is_place = seen.table[name], name in places
-        if name in spared or (values.dtype.kind == "f" and not is_place):
-            continue
         try:
-            codes, distinct = pd.factorize(values, use_na_sentinel=False)
+            codes, distinct = pd.factorize(seen.table[name], use_na_sentinel=False)
         except TypeError:  # It holds lists or the like.
             continue
-        is_kept = (codes == codes[first[seen.who]]).mean() >= (0.5 if is_place else 1)
-        if is_kept and 1 < len(distinct) <= (first >= 0).sum() / (1 if is_place else 5):
-            kept += [name] * is_place
+        moves = np.count_nonzero(np.diff(codes)[~is_first[1:]])
+        if (
+            name in spared
+            or moves > 0.2 * (~is_first).sum()
+            or not 1 < len(distinct) <= most_places
+        ):
+            continue
+        # A cohort is no place, though its members may all die at one age.
+        if not _is_cohort(codes[is_first], seen.time[is_first]):
+            kept[name] = codes
             yield [name], codes
-    if len(kept) > 1:
-        yield kept, seen.table.groupby(kept, dropna=False, observed=True).ngroup().to_numpy()
+    for a, b in itertools.combinations(list(kept)[:_MOST_PAIRED], 2):
+        codes = pd.factorize(kept[a] * len(seen.who) + kept[b])[0]
+        if max(kept[a].max(), kept[b].max()) < codes.max() < most_places:
+            yield [a, b], codes
+
+
+def _is_cohort(codes: np.ndarray, first_time: np.ndarray) -> bool:
+    """Whether all that arrive at one census, after the first, have a value of their own."""
+    pairs = pd.DataFrame({"code": codes, "time": first_time})[first_time > 0].drop_duplicates()
+    is_one_to_one = pairs.code.is_unique and pairs.time.is_unique
+    return len(pairs) > 1 and is_one_to_one and not pairs.code.isin(codes[first_time == 0]).any()
 
 
 def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> Iterator[Gaps]:
@@ -95,8 +93,9 @@ def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> 
     has_next = np.append(seen.who[1:] == seen.who[:-1], False)
     is_missed = ~has_next | (np.append(np.diff(seen.time), 0) > 1)
     is_open = seen.is_alive & (seen.time < times - 1)
-    places, spared = _places(seen.table, id, spared)
-    for names, place in _groupings(seen, places, spared):
+    # Of the columns of an id, all but the tag name places.
+    *places, tag = sorted(id, key=lambda x: seen.table[x].nunique()) if id[1:] else id
+    for names, place in _groupings(seen, [*spared, tag]):
         is_empty = ~visited(place, seen.time, times)
         cell = (place * times + seen.time + 1)[is_open]
 
@@ -104,7 +103,7 @@ def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> 
             return np.bincount(cell, weights[is_open], like.size).reshape(like.shape)
 
         sought, missed, returned = map(tally, [is_open, is_missed, is_missed & has_next])
-        is_blank = is_empty & (sought > 0)
+        is_blank = is_empty & (sought > 0) & (missed == sought)
         if not is_blank.any():
             continue
         # Each year's own rate, so that a bad year everywhere is not taken for a gap.
@@ -114,15 +113,13 @@ def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> 
         skipping = (returned[elsewhere].sum() + 0.5) / (sought[elsewhere].sum() + 1)
         by_chance = np.maximum(yearly, overall) ** sought
         is_unlikely = by_chance * (sought > 0).sum() < _UNLIKELY
-        is_place = names[0] in places
+        is_place = set(names) <= set(places)
         is_unusual = (is_place and not returned[elsewhere].any()) | (
             np.minimum(skipping * sought, 1) ** returned * by_chance * (sought > 0).sum()
             < _UNLIKELY
         )
         is_gap = is_blank & (returned > 0) & (is_unlikely | is_unusual)
-        # A column of numbers may be a cohort, and cohorts do end together.
-        may_end = is_place or seen.table[names[0]].dtype.kind not in "iuf"
-        is_end = is_blank & (returned == 0) & is_unlikely & may_end
+        is_end = is_blank & (returned == 0) & is_unlikely
         # A gap lasts until the place has a record again.
         for time in range(1, times):
             is_gap[:, time] |= is_gap[:, time - 1] & is_empty[:, time]

@@ -5,7 +5,8 @@ Long records have a row for each individual and census. Wide ones have a row for
 
 from pathlib import Path
 
-from ipmbook.census.long import check, from_long, summary
+from ipmbook.census.long import from_long, summary
+from ipmbook.census.problems import check
 from ipmbook.census.wide import from_wide
 from ipmbook.io.folders import bundled
 

@@ -1,111 +1,138 @@
 """Records with a row for each individual and census."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ipmbook._checks import listing, one_of, whole
-from ipmbook._tags import lookalikes, warn_of_lookalikes
-from ipmbook.census.fates import REASONS, decide
+from ipmbook._tags import refuse_unsafe_ids
+from ipmbook._visits import stated_visits
+from ipmbook.census import ambiguities
+from ipmbook.census.fates import REASONS, Fates, Rules, decide
 from ipmbook.census.marks import WHAT, Mark, Marks, Said, read_marks
-from ipmbook.census.sightings import first_year, measured, seen_alive
-from ipmbook.census.years import years_in
+from ipmbook.census.problems import lives_in, problems_in
+from ipmbook.census.sightings import blank_sightings, first_year, last_year, measured
+from ipmbook.census.years import long_censuses, years_in
 from ipmbook.errors import DataError, InputWarning, _warn
-from ipmbook.model.tables import Table, as_floats, as_list, as_table, identities, require_column
-
-_SKIPPED = "skipped year"
+from ipmbook.model.tables import Table, as_floats, as_list, as_table, refuse_rows, require_column
 
 
-def _lives(table: pd.DataFrame, id: Any, year: str) -> pd.DataFrame:
-    return pd.DataFrame({"who": identities(table, id, WHAT), "year": years_in(table, year, WHAT)})
+def _refuse_problems(
+    table: pd.DataFrame, lives: pd.DataFrame, said: Said, id: Any, year: str
+) -> None:
+    refuse_unsafe_ids(table, id, lives.who.to_numpy(), lives.year)
+    for row, (problem, detail) in problems_in(table, lives, said, id, year, {}, None).iterrows():
+        message = f"Row {listing([row])}: {problem} ({detail}). census.check lists them all."
+        if problem == "duplicate":
+            message += (
+                " If tags repeat among plots, give id=['plot', 'tag']. If a year has several "
+                "censuses, or parts of two, give a column of their numbers or dates as year=."
+            )
+        raise DataError(message)
 
 
-def _problems(
+def _visits(censuses: Any, table: pd.DataFrame, year: str, is_dated: bool) -> pd.DataFrame:
+    visits = stated_visits(censuses, year, "censuses")
+    # Years of two digits are read together with those of the records.
+    both = visits[[year]] if is_dated else pd.concat([visits[[year]], table[[year]]])
+    years = years_in(both, year, "censuses")[: len(visits)]
+    refuse_rows(visits, year, np.isnan(years), "a year", "censuses")
+    return visits.assign(**{year: years})
+
+
+def _as_numbers(table: pd.DataFrame, traits: list[Any], said: Said) -> dict[Any, np.ndarray]:
+    """Convert traits that were kept as text because of words among their many numbers."""
+    converted = {}
+    for name in (name for name in traits if table[name].dtype.kind not in "biuf"):
+        numbers = as_floats(table, name, WHAT)
+        known = np.unique(numbers[np.isfinite(numbers)])
+        if len(known) > 12 or (known % 1).any():
+            is_word = np.isnan(numbers) & table[name].notna().to_numpy()
+            is_listed = (
+                said.is_dead | said.is_lost | (said.is_alive & ~said.unlisted.get(name, True))
+            )
+            wanted = "a number, or be listed in dead=, dormant= or lost="
+            refuse_rows(table, name, is_word & ~is_listed, wanted, "the census")
+            converted[name] = numbers
+    return converted
+
+
+def _size(table: pd.DataFrame, traits: list[Any]) -> pd.Series:
+    """The numeric trait with most values, since a count such as that of seeds may well be 0."""
+    numeric = [name for name in traits if table[name].dtype.kind in "iuf"]
+    if not numeric:
+        return pd.Series(np.nan, range(len(table)))
+    name = max(numeric, key=lambda name: (table[name] > 0).sum())
+    return pd.Series(as_floats(table, name, WHAT), name=name)
+
+
+def _without_returns(
+    table: pd.DataFrame, lives: pd.DataFrame, is_seen: Any, is_dead: Any, resurrected: str | None
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """Give `lives`, `is_seen` and `is_dead` again, with nobody alive after death."""
+    is_undone = is_dead & (lives.year < last_year(lives, is_seen)).to_numpy()
+    if not is_undone.any():
+        return lives, is_seen, is_dead
+    if resurrected == "new":
+        order = lives.year.sort_values(kind="stable").index
+        deaths = pd.Series(is_dead)[order].groupby(lives.who).cumsum()
+        life = deaths.where(is_seen[order]).groupby(lives.who).ffill().fillna(0)
+        who = lives.groupby(["who", life.sort_index()]).ngroup()
+        return lives.assign(who=who), is_seen, is_dead
+    if resurrected is None:
+        returns, deaths = lives.who[is_undone].nunique(), lives.who[is_dead].nunique()
+        row = table.index[is_seen & (lives.year > first_year(lives, is_dead)).to_numpy()][:1]
+        message = f"{returns:,} individuals return from the dead, as in row {listing(row)}."
+        remedy = "resurrected='alive' if they had not died, or 'new' if their tags were used again."
+        if returns > 0.02 * deaths:
+            raise DataError(f"{message} Give {remedy}")
+        _warn(f"{message} They are taken as alive throughout. Give {remedy}", InputWarning)
+    return lives, is_seen | is_undone, is_dead & ~is_undone
+
+
+def _with_blanks(
     table: pd.DataFrame,
     lives: pd.DataFrame,
-    said: Said,
-    is_alive: np.ndarray,
-    id: Any,
-    year: str,
-    limits: Mapping[str, tuple[float, float]],
-    step: int | None,
-) -> pd.DataFrame:
-    found: list[tuple[int, str, str]] = []
+    is_seen: np.ndarray,
+    is_dead: np.ndarray,
+    is_blank: np.ndarray,
+    unmeasured: str | None,
+    rules: Rules,
+) -> Fates:
+    """Decide the fates, where the rows `is_blank` have neither a trait nor a stated fate."""
+    if unmeasured is not None or not is_blank.any():
+        is_blank = is_blank & ~(lives.year > first_year(lives, is_dead)).to_numpy()
+        return decide(table, lives, is_seen | (is_blank & (unmeasured == "alive")), is_dead, rules)
+    others = table.drop(columns=[rules.year, "age"], errors="ignore")
+    is_taken, is_doubtful = blank_sightings(others, lives, is_seen, is_dead, is_blank)
+    fates = decide(table, lives, is_seen | is_taken, is_dead, rules)
+    if is_doubtful.any():
+        other = decide(table, lives, is_seen | (is_taken ^ is_doubtful), is_dead, rules)
+        if ambiguities.differ(fates.survival, other.survival):
+            low, high = sorted([fates.survival, other.survival])
+            raise DataError(
+                f"{is_doubtful.sum():,} records have no measurement and no fate, and come after "
+                "their individual's last. If a column tells their fates, name it with alive=, "
+                f"dead= or dormant=. Otherwise give unmeasured='alive', for a survival of "
+                f"{high:.3f}; or unmeasured='absent', for {low:.3f}."
+            )
+    return fates
 
-    def report(is_bad: Any, problem: str, name: str, why: str) -> None:
-        rows = is_bad.index[is_bad] if isinstance(is_bad, pd.Series) else np.flatnonzero(is_bad)
-        found.extend(
-            (int(i), problem, f"{name} is {listing([x])}: {why}")
-            for i, x in zip(rows, table[name].iloc[rows], strict=True)
-        )
 
-    for name in as_list(id):
-        report(table[name].isna().to_numpy(), "impossible value", name, "it must be given")
-    is_dated = np.isfinite(lives.year) & (lives.year == lives.year.round())
-    report(~is_dated, "impossible value", year, "it must be a whole number")
-    for name, (is_invalid, wanted) in said.invalid.items():
-        report(is_invalid, "impossible value", name, f"it must be {wanted}")
-    for name, (low, high) in limits.items():
-        values = as_floats(table, name, WHAT)
-        is_outside = ~((values >= low) & (values <= high)) & table[name].notna().to_numpy()
-        report(is_outside, "impossible value", name, f"it must be from {low:g} to {high:g}")
-    lives = lives.assign(is_alive=is_alive, is_dead=said.is_dead)[is_dated & (lives.who >= 0)]
-    lives = lives.sort_values(["who", "year"], kind="stable")
-    gap = lives.groupby("who").year.diff()
-    died = first_year(lives, lives.is_dead)
-    report(gap == 0, "duplicate", year, "the individual has it twice")
-    report(lives.is_alive & (lives.year > died), "return from the dead", year, "it was dead before")
-    if step is not None:
-        is_alike = lookalikes(
-            table, id, lives.who.reindex(range(len(table)), fill_value=-1).to_numpy(), year
-        )
-        report(is_alike, "similar id", as_list(id)[-1], "another differs only in its spelling")
-        report(gap > step, _SKIPPED, year, "this individual has no row for the year before")
-    problems = pd.DataFrame(sorted(found), columns=["row", "problem", "detail"])
-    return problems.drop(columns="row").set_axis(
-        table.index[problems.row.to_numpy(int)].rename("row")
+def _paired(table: pd.DataFrame, traits: list[Any], id: list[Any], fates: Fates) -> pd.DataFrame:
+    rows = fates.rows.sort_index()
+    later = table[traits].reset_index(drop=True).reindex(rows["next"]).add_suffix("_next")
+    result = table.iloc[rows.index].assign(
+        survived=rows.survived.to_numpy(), **{name: later[name].to_numpy() for name in later}
     )
-
-
-def check(
-    records: Table,
-    limits: Mapping[str, tuple[float, float]] | None = None,
-    *,
-    id: str | Sequence[str] = "id",
-    year: str = "year",
-    alive: Mark = None,
-    dead: Mark = None,
-    step: int = 1,
-) -> pd.DataFrame:
-    """Find duplicates, similar ids, returns from the dead, skipped years and impossible values.
-
-    Parameters
-    ----------
-    records : DataFrame
-    limits : dict, optional
-        The lowest and highest possible value of some columns: ``{"size": (0, 50)}``.
-    id, year, alive, dead, step
-        As for `from_long`.
-
-    Returns
-    -------
-    DataFrame
-        A ``problem`` and its ``detail`` for each ``row`` that has one. Empty if none has.
-
-    Examples
-    --------
-    >>> records = {"id": [1, 1, 1], "year": [2020, 2022, 2022]}
-    >>> ipm.census.check(records).problem.to_dict()
-    {1: 'skipped year', 2: 'duplicate'}
-    """
-    if not isinstance(limits, Mapping | None):
-        raise DataError(f"limits must be a dict, such as {{'size': (0, 50)}}, not {limits!r}.")
-    table = as_table(records)
-    lives, said = _lives(table, id, year), read_marks(table, Marks(alive, dead))
-    is_alive = said.is_alive if alive is not None else ~said.is_dead & ~said.is_lost
-    return _problems(table, lives, said, is_alive, id, year, limits or {}, whole(step, "step", 1))
+    if len(id) > 1 and "id" not in result:
+        first, *rest = (result[name].astype(str) for name in id)
+        result.insert(0, "id", first.str.cat([x.to_numpy() for x in rest], sep="/").to_numpy())
+    counts = np.bincount(rows.reason, minlength=len(REASONS)).tolist()
+    result.attrs["fates"] = {x: n for x, n in zip(REASONS.values(), counts, strict=True) if n}
+    return result
 
 
 def from_long(
@@ -124,13 +151,15 @@ def from_long(
     step: int | None = None,
     site: str | Sequence[str] | None = None,
     censuses: Any = None,
+    resurrected: str | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """A row for each living individual and census, with ``survived`` and each ``<trait>_next``.
 
     A fate is known only if there was a census one step later, at the individual's site. `summary`
     says how many survived, died and are unknown, and why. Where the records could be read in two
-    ways, a warning names the argument that settles it. A duplicate, a return from the dead or an
-    impossible value is an error: see `check`.
+    ways that give different survival, an error names the argument that settles it. A duplicate or
+    an impossible value is an error too: see `check`.
 
     Parameters
     ----------
@@ -140,27 +169,34 @@ def from_long(
     id : str or list
         With several, such as ``["plot", "tag"]``, the result also has them joined in ``id``.
     year : str
-        It may have two digits, or number the censuses, as in ``T1``.
+        It may have two digits, or number the censuses, as in ``T1``. Or it may hold dates, from
+        which the result gets a column ``year``. A census may span New Year.
     alive, dead, dormant, lost : str or dict, optional
-        A column of 1 and 0; or a column and its values, as in ``dead={"status": "D"}``. A column of
-        plain words, such as alive, dead and missing, needs only its name. The dormant are alive. A
+        A column of 1 and 0; or a column and its values, as in ``dead={"status": "D"}``. The words
+        alive, dead, died, dormant, lost and missing need not be listed. The dormant are alive. A
         row that is lost, or in which `alive` is blank, counts as no record.
     absent : {"dead", "unknown"}, optional
         The fate of one that is never recorded again. By default it is dead, unless `alive` or
-        `dead` is given. If animals are often missed, fit `Recaptures` instead.
+        `dead` is given. Then it is unknown, and must be stated if many vanish.
     unmeasured : {"alive", "absent"}, optional
         What a row means that has no trait and no stated fate.
     missed : {"survived", "unknown"}, optional
-        The fate of one that a census missed and a later one found alive. By default it survived.
-        That overstates survival if the missed who died are left out, and then gives a warning.
+        The fate of one that a census missed and a later one found alive. By default it survived,
+        unless so many are missed that this biases survival. Then state it, or fit `Recaptures`.
     step : int, optional
-        The years from one census to the next, by default 1. Rates are then for that interval.
+        The years from one census to the next, by default 1. Rates are then for that interval,
+        and one census may take several years.
     site : str or list, optional
         The columns that name places. A place with no record in a year had no census then. By
-        default such gaps are looked for, with a warning; ``[]`` says that there are none.
+        default such gaps are looked for; ``[]`` says that there are none.
     censuses : list or DataFrame, optional
         Or the years that had a census, as a list or as a table with the columns of the places.
         Give it if a census found nobody.
+    resurrected : {"alive", "new"}, optional
+        One that is recorded as dead and later as alive had not died, or its tag went to a new
+        individual. If they are too few to change survival, the first is taken, with a warning.
+    covariates : str or list, optional
+        Columns that hold no code for the dead, though some value in them ends lives.
 
     Examples
     --------
@@ -171,74 +207,57 @@ def from_long(
     1   1  2021  4.5       NaN     NaN
     2   2  2020  2.0       0.0     NaN
     """
-    rules = {"absent": absent, "missed": missed, "step": step, "site": site, "censuses": censuses}
-    marks = Marks(alive, dead, dormant, lost)
-    return transitions(as_table(records), as_list(traits), id, year, marks, unmeasured, rules)
-
-
-def transitions(
-    table: pd.DataFrame,
-    traits: list[Any],
-    id: Any,
-    year: str,
-    marks: Marks,
-    unmeasured: str | None,
-    rules: dict[str, Any],
-    evidence: np.ndarray | None = None,
-) -> pd.DataFrame:
-    is_absent_stated = rules["absent"] is not None
-    absent = rules["absent"] or ("unknown" if marks.shows_deaths else "dead")
-    rules = rules | {"absent": one_of(absent, ["dead", "unknown"], "absent")}
-    one_of(rules["missed"], [None, "survived", "unknown"], "missed")
+    table, traits, marks = as_table(records), as_list(traits), Marks(alive, dead, dormant, lost)
+    one_of(absent, [None, "dead", "unknown"], "absent")
+    one_of(missed, [None, "survived", "unknown"], "missed")
     one_of(unmeasured, [None, "alive", "absent"], "unmeasured")
-    if rules["step"] is not None:
-        rules["step"] = whole(rules["step"], "step", 1)
-    lives, said = _lives(table, id, year), read_marks(table, marks)
-    for name in traits:
+    one_of(resurrected, [None, "alive", "new"], "resurrected")
+    step = None if step is None else whole(step, "step", 1)
+    for name in [*traits, *as_list(covariates)]:
         require_column(table, name, WHAT)
-    is_measured = measured(table, traits)
-    is_sighting = said.is_alive | (is_measured & ~said.is_dead & ~said.is_lost)
-    for row, (problem, detail) in _problems(
-        table, lives, said, is_sighting, id, year, {}, None
-    ).iterrows():
-        hint = " If tags repeat among plots, give id=['plot', 'tag']." * (problem == "duplicate")
-        raise DataError(
-            f"Row {listing([row])}: {problem} ({detail}). census.check lists them all.{hint}"
-        )
     if taken := {"survived", *(f"{name}_next" for name in traits)} & set(table):
         raise DataError(
             f"The records already have {listing(sorted(taken))}. Rename or drop that first."
         )
-    warn_of_lookalikes(table, id, lives.who.to_numpy(), year)
-    is_alive = seen_alive(table, lives, traits, is_measured, marks, said, unmeasured, evidence)
-    death = first_year(lives, said.is_dead)
-    is_alive = is_alive & ~(lives.year.to_numpy() > death)
-    # A mark that is copied down from the year of death does not show that anyone looked.
-    lives = lives.assign(is_alive=is_alive)[is_alive | (lives.year == death)]
-    lives = lives.sort_values(["who", "year"], kind="stable")
-    names = as_list(id)
-    fates = decide(table, lives, year, names, [year, *traits, *marks.columns], **rules)
-    if (
-        not is_absent_stated
-        and marks.shows_deaths
-        and not said.is_dead.any()
-        and said.is_lost.any()
-    ):
-        _warn(
-            f"Nothing in {listing(marks.columns)} was read as a death, and those that vanish have "
-            "an unknown fate. List the values that mean dead in dead=, or give absent=.",
-            InputWarning,
-        )
-    later = table[traits].reset_index(drop=True).reindex(fates["next"]).add_suffix("_next")
-    result = table.iloc[fates.index].assign(
-        survived=fates.survived.to_numpy(), **{name: later[name].to_numpy() for name in later}
-    )
-    if len(names) > 1 and "id" not in result:
-        first, *rest = (result[name].astype(str) for name in names)
-        result.insert(0, "id", first.str.cat([x.to_numpy() for x in rest], sep="/").to_numpy())
-    counts = np.bincount(fates.reason, minlength=len(REASONS)).tolist()
-    result.attrs["fates"] = {x: n for x, n in zip(REASONS.values(), counts, strict=True) if n}
-    return result
+    if site is not None and censuses is not None:
+        raise DataError("Give site= or censuses=. A table of censuses can have a column of sites.")
+
+    (lives, is_dated), said = lives_in(table, id, year), read_marks(table, marks)
+    visits = None if censuses is None else _visits(censuses, table, year, is_dated)
+    _refuse_problems(table, lives, said, id, year)
+    if relabelled := long_censuses(lives.who.to_numpy(), lives.year.to_numpy(), step):
+        lives = lives.assign(year=lives.year.map(relabelled))
+        visits = None if visits is None else visits.replace({year: relabelled})
+        _refuse_problems(table, lives, said, id, year)
+    table = table.assign(**_as_numbers(table, traits, said))
+    is_measured, size = measured(table, traits), _size(table, traits)
+    ambiguities.refuse_unclear_marks(table, lives, marks, said, is_measured)
+    ambiguities.refuse_later_fates(lives, size, marks, said)
+
+    is_open = ~said.is_dead & ~said.is_lost
+    is_seen = is_open & (is_measured | said.is_alive)
+    lives, is_seen, is_dead = _without_returns(table, lives, is_seen, said.is_dead, resurrected)
+    if unmeasured is None:
+        ambiguities.refuse_zeros(lives, size, is_seen & ~said.is_alive, marks)
+    absent_fate = absent or ("unknown" if marks.shows_deaths else "dead")
+    spared = [year, *traits, *marks.columns]
+    rules = Rules(year, as_list(id), spared, absent_fate, missed, step or 1, site, visits)
+    fates = _with_blanks(table, lives, is_seen, is_dead, is_open & ~is_seen, unmeasured, rules)
+
+    explained = [*as_list(id), year, size.name, "age", *as_list(covariates)]
+    codes = table.drop(columns=[*explained, *marks.columns], errors="ignore")
+    for name in set(said.unlisted) - set(explained):
+        codes[name] = table[name].where(said.unlisted[name])
+    ambiguities.refuse_codes(codes, fates, size.to_numpy(), marks)
+    ambiguities.refuse_abandoned(fates)
+    if missed is None:
+        ambiguities.refuse_missed(fates, rules.step, absent is not None)
+    if absent is None and not (missed and fates.having("seen later", "missed").any()):
+        is_marked = np.isin(fates.rows.who, lives.who[said.is_lost]) & is_dead.any()
+        ambiguities.refuse_vanished(fates, is_marked, marks.columns)
+    if is_dated and (year == "year" or "year" not in table):
+        table = table.assign(year=lives.year.to_numpy(int))
+    return _paired(table, traits, as_list(id), fates)
 
 
 def summary(transitions: pd.DataFrame) -> pd.Series:

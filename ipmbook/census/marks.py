@@ -6,14 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ipmbook import _words
 from ipmbook._checks import listing, suggestion
 from ipmbook.errors import DataError
 from ipmbook.model.tables import as_floats, as_list, require_column
 
 Mark = str | Mapping[str, Any] | None
 WHAT = "The census"
-_YES, _NO = ("1", "1 0", "true", "yes", "y", "t", "x"), ("0", "0 0", "false", "no", "n", "f")
+_YES, _NO = ("1", "1.0", "true", "yes", "y", "t", "x"), ("0", "0.0", "false", "no", "n", "f")
+#: In a column of fates, the arguments' own names need not be listed, and nor do these synonyms.
+_WORDS = {
+    "alive": ("alive", "live"),
+    "dead": ("dead", "died"),
+    "dormant": ("dormant",),
+    "lost": ("lost", "missing"),
+}
 
 
 class Marks(NamedTuple):
@@ -39,78 +45,66 @@ class Said(NamedTuple):
     is_dead: np.ndarray
     is_lost: np.ndarray  # It counts as no record.
     invalid: dict[Any, tuple[np.ndarray, str]]  # by column: the rows, and what they must be
-    assumed: dict[Any, list[Any]]  # by column: words that are taken as alive without being known
-
-
-def _by_value(values: pd.Series, test: Any) -> np.ndarray:
-    codes, distinct = pd.factorize(values)
-    return np.array([*(bool(test(x)) for x in distinct), False])[codes]
+    unlisted: dict[Any, np.ndarray]  # by column: the rows with a code that is taken as alive
 
 
 def _key(value: Any) -> Any:
-    return _words.plain(value) or value if isinstance(value, str) else value
+    return " ".join(value.casefold().split()) if isinstance(value, str) else value
 
 
-def _listed(table: pd.DataFrame, mark: Mapping[str, Any], argument: str) -> np.ndarray:
-    found = np.zeros(len(table), bool)
-    for name, given in mark.items():
-        require_column(table, name, WHAT)
-        keys = set(map(_key, as_list(given)))
-        if not (own := _by_value(table[name], lambda x, keys=keys: _key(x) in keys)).any():
-            known = table[name].dropna().unique()
-            raise DataError(
-                f"{argument}= has {listing(as_list(given))}, but no row has that in {name!r}."
-                f"{suggestion(as_list(given)[0] if keys else '', known)} It has {listing(known)}."
-            )
-        found |= own
+def _among(values: pd.Series, wanted: Any) -> np.ndarray:
+    """Whatever their case and spaces."""
+    codes, distinct = pd.factorize(values)
+    keys = set(map(_key, wanted))
+    return np.array([*(_key(x) in keys for x in distinct), False])[codes]
+
+
+def _listed(table: pd.DataFrame, name: Any, given: Any, argument: str) -> np.ndarray:
+    require_column(table, name, WHAT)
+    if not (found := _among(table[name], as_list(given))).any():
+        known = table[name].dropna().unique()
+        raise DataError(
+            f"{argument}= has {listing(as_list(given))}, but no row has that in {name!r}."
+            f"{suggestion(next(iter(as_list(given)), ''), known)} It has {listing(known)}."
+        )
     return found
-
-
-def _is_word(pattern: Any) -> Any:
-    return lambda x: isinstance(x, str) and pattern(_words.plain(x))
 
 
 def read_marks(table: pd.DataFrame, marks: Marks) -> Said:
     rows = {kind: np.zeros(len(table), bool) for kind in marks._fields}
-    invalid, worded = {}, dict[Any, str]()
-    is_dead_word, is_lost_word = _is_word(_words.DEAD.fullmatch), _is_word(_words.LOST.fullmatch)
-    is_living_word = _is_word(_words.LIVING.fullmatch)
+    invalid, unlisted, coded = {}, {}, dict[Any, bool]()  # and whether all its values are listed
     for kind, mark in marks._asdict().items():
-        if isinstance(mark, Mapping):
-            rows[kind] |= _listed(table, mark, kind)
-            worded |= {name: kind for name in mark if kind in ("alive", "dead")}
-            continue
-        for name in () if mark is None else as_list(mark):
+        for name in Marks(mark).columns:
+            tells_of_death = kind in ("alive", "dead")
+            if isinstance(mark, Mapping):
+                rows[kind] |= _listed(table, name, mark[name], kind)
+                if tells_of_death:
+                    coded[name] = coded.get(name, kind == "alive")
+                continue
             numbers, values = as_floats(table, name, WHAT), table[name]
-            yes = (numbers == 1) | _by_value(values, _is_word(_YES.__contains__))
-            no = (numbers == 0) | _by_value(values, _is_word(_NO.__contains__))
-            is_known = yes | no | values.isna().to_numpy()
-            if kind in ("alive", "dead"):
-                dead, lost = _by_value(values, is_dead_word), _by_value(values, is_lost_word)
-                living = _by_value(values, is_living_word)
-                rows["alive"] |= living
-                rows["dead"] |= dead | (no & (kind == "alive"))
-                rows["lost"] |= lost | (values.isna().to_numpy() & (kind == "alive"))
-                is_known = is_known | dead | lost | living
+            yes, no = (numbers == 1) | _among(values, _YES), (numbers == 0) | _among(values, _NO)
+            if tells_of_death and _among(values, [*_WORDS["alive"], *_WORDS["dead"]]).any():
+                coded[name] = False
+            else:
+                wanted = f"0 or 1. For other codes, list them: {kind}={{{name!r}: [...]}}"
+                is_lost = _among(values, _WORDS["lost"]) & tells_of_death
+                invalid[name] = values.notna().to_numpy() & ~yes & ~no & ~is_lost, wanted
+                rows["lost"] |= is_lost
             rows[kind] |= yes
-            wanted = f"0 or 1. For other codes, list them: {kind}={{{name!r}: [...]}}"
-            invalid[name] = ~is_known, wanted
-    is_placed = rows["alive"] | rows["dead"] | rows["dormant"] | rows["lost"]
-    assumed = {}
-    for name, kind in worded.items():
-        values = table[name]
-        rest = values.notna().to_numpy() & ~is_placed
-        dead, lost = rest & _by_value(values, is_dead_word), rest & _by_value(values, is_lost_word)
-        rows["dead"] |= dead
-        rows["lost"] |= lost
-        rest &= ~dead & ~lost
-        if isinstance(marks.alive, Mapping) and name in marks.alive:
-            wanted = "listed in alive=, dead=, dormant= or lost="
-            invalid[name] = rest, wanted
-            rows["lost"] |= values.isna().to_numpy()
-        elif kind == "dead" and values.dtype.kind not in "biuf":
-            rows["alive"] |= rest
-            assumed[name] = [x for x in values[rest].unique() if not is_living_word(x)]
+            rows["dead"] |= no & (kind == "alive")
+    for name in Marks(marks.alive).columns:
+        rows["lost"] |= table[name].isna().to_numpy()
+    is_placed = np.any(list(rows.values()), axis=0)
+    for name, is_complete in coded.items():
+        rest = table[name].notna().to_numpy() & ~is_placed
+        for kind, words in _WORDS.items():
+            rows[kind] |= (is_word := rest & _among(table[name], words))
+            rest &= ~is_word
+        if is_complete:
+            invalid[name] = rest, "listed in alive=, dead=, dormant= or lost="
+        else:
+            unlisted[name] = rest
+            rows["alive"] |= rest & (table[name].dtype.kind not in "biuf")
     is_alive = (rows["alive"] | rows["dormant"]) & ~rows["dead"]
     is_lost = rows["lost"] & ~rows["dead"] & ~rows["dormant"]
-    return Said(is_alive & ~is_lost, rows["dead"], is_lost, invalid, assumed)
+    return Said(is_alive & ~is_lost, rows["dead"], is_lost, invalid, unlisted)

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ipmbook import _words
 from ipmbook._checks import listing
-from ipmbook.census.long import transitions
+from ipmbook.census.long import from_long
 from ipmbook.census.marks import WHAT, Mark, Marks
-from ipmbook.census.sightings import measured
-from ipmbook.errors import DataError, InputWarning, _warn
+from ipmbook.errors import DataError
 from ipmbook.model.tables import Table, as_list, as_table, require_column, unwrapped
 
 _LONG = re.compile(r"(?P<stem>.*?)[ _.]?(?P<year>[12]\d{3})")
@@ -60,18 +58,6 @@ def _yearly(names: list[Any], traits: list[Any], named: list[Any]) -> dict[Any, 
     return {name: found[name] for name in names if name in found}
 
 
-def _shows_life(long: pd.DataFrame, stems: list[str], traits: list[Any]) -> np.ndarray:
-    """Rows with an amount above 0 of something that the measured have too, such as seeds."""
-    is_measured, found = measured(long, traits), np.zeros(len(long), bool)
-    fates = [name for name, _, _ in _words.fate_columns(long[stems], traits)]
-    for stem in (x for x in stems if x not in fates and long[x].dtype.kind in "biuf"):
-        is_positive = (long[stem] > 0).to_numpy(bool, na_value=False)
-        # What is filled in for everyone, as the rainfall or an age may be, shows nothing.
-        if (is_positive & is_measured).any() and not is_positive[~is_measured].all():
-            found |= is_positive
-    return found
-
-
 def from_wide(
     records: Table,
     traits: str | Sequence[str],
@@ -87,6 +73,8 @@ def from_wide(
     step: int | None = None,
     site: str | Sequence[str] | None = None,
     censuses: Any = None,
+    resurrected: str | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """`from_long` for one row for each individual, with columns such as ``size_2021``.
 
@@ -127,10 +115,9 @@ def from_wide(
         rf"{re.escape(str(traits[0]))}\W?_?\d|\d\W?_?{re.escape(str(traits[0]))}", re.I
     )
     if odd := [name for name in fixed if pattern.search(str(name)) and name not in own]:
-        _warn(
-            f"{listing(odd)} is not taken as a census of {traits[0]!r}. If it is one, name it like "
-            f"{next(x for x in columns if columns[x][0] == traits[0])!r}; if not, rename it.",
-            InputWarning,
+        raise DataError(
+            f"{listing(odd)} would not be taken as a census of {traits[0]!r}. If it is one, name it "
+            f"like {next(x for x in columns if columns[x][0] == traits[0])!r}; if not, rename it."
         )
     pieces = []
     for year in sorted({year for _, year in columns.values()}):
@@ -139,10 +126,8 @@ def from_wide(
     order = np.argsort(np.tile(np.arange(len(table)), len(pieces)), kind="stable")
     long = pd.concat(pieces).iloc[order][[*fixed, "year", *stems]]
     is_written = long[stems].notna().any(axis=1).to_numpy()
-    rules = {"absent": absent, "missed": missed, "step": step, "site": site, "censuses": censuses}
-    evidence = _shows_life(
-        long, [x for x in stems if x not in marks.columns or x in traits], traits
-    )
-    long, evidence = long[is_written], evidence[is_written]
-    result = transitions(long, traits, id, "year", marks, unmeasured, rules, evidence)
+    options: dict[str, Any] = {"absent": absent, "unmeasured": unmeasured, "missed": missed}
+    options |= {"step": step, "site": site, "censuses": censuses}
+    options |= {"resurrected": resurrected, "covariates": covariates}
+    result = from_long(long[is_written], traits, id=id, **marks._asdict(), **options)
     return result.reset_index(drop=True)

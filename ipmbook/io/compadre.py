@@ -8,7 +8,6 @@ import contextlib
 import hashlib
 import json
 import os
-import tempfile
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmbook._files import atomic_write
 from ipmbook._progress import notice
 from ipmbook.errors import DataError
 from ipmbook.io.contents import contents_of
@@ -97,8 +97,9 @@ def _parse(path: Path) -> Parsed:
     }, np.concatenate(entries)
 
 
-def _cached(contents: bytes, path: Path) -> Parsed:
-    file = user_cache() / f"matrices-2-{hashlib.sha256(contents).hexdigest()}.npz"
+def _cached(path: Path) -> Parsed:
+    with path.open("rb") as source:
+        file = user_cache() / f"matrices-2-{hashlib.file_digest(source, 'sha256').hexdigest()}.npz"
     failures = OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile
     with contextlib.suppress(*failures), file.open("rb") as stream, np.load(stream) as saved:
         return json.loads(saved["described"].tobytes()), saved["entries"]
@@ -107,10 +108,9 @@ def _cached(contents: bytes, path: Path) -> Parsed:
         return described, entries
     with contextlib.suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=file.parent) as folder:
-            text = np.frombuffer(json.dumps(described).encode(), np.uint8)
-            np.savez(new := Path(folder, file.name), described=text, entries=entries)
-            os.replace(new, file)
+        text = np.frombuffer(json.dumps(described).encode(), np.uint8)
+        with atomic_write(file) as stream:
+            np.savez(stream, described=text, entries=entries)
     return described, entries
 
 
@@ -134,15 +134,16 @@ def read_compadre(path: str | os.PathLike[str]) -> MatrixDatabase:
     path = Path(path).expanduser()
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    described, entries = _cached(path.read_bytes(), path)
+    described, entries = _cached(path)
     sizes = np.array(described["sizes"], int)
     pieces = np.split(entries, np.cumsum(len(PARTS) * sizes**2))
-    splits = described["metadata"].get("MatrixSplit", [None] * len(sizes))
-    held = [
-        Entry(piece.reshape(len(PARTS), size, size), stages, split == "Indivisible")
-        for piece, size, stages, split in zip(
-            pieces, sizes, described["stages"], splits, strict=False
-        )
-    ]
-    metadata = pd.DataFrame(described["metadata"], pd.RangeIndex(len(held), name="row"))
+    metadata = pd.DataFrame(described["metadata"], pd.RangeIndex(len(sizes), name="row"))
+    said = metadata.reindex(columns=["MatrixSplit", "MatrixFec"]).to_numpy()
+    held = []
+    for piece, size, stages, (split, fecundity) in zip(
+        pieces, sizes, described["stages"], said, strict=False
+    ):
+        parts = piece.reshape(len(PARTS), size, size)
+        lacks_fecundity = fecundity == "No" and not (parts[PARTS.index("F")] > 0).any()
+        held.append(Entry(parts, stages, split == "Indivisible", lacks_fecundity))
     return MatrixDatabase._of(metadata, dict(enumerate(held)), version=described["version"])

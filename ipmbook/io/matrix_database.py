@@ -22,14 +22,23 @@ _RENAMED = {
 _STEP_COLUMNS = ("AnnualPeriodicity", "ProjectionInterval")
 
 
+def _steps(metadata: pd.DataFrame) -> pd.DataFrame:
+    """Each matrix's ``step`` as its version gives it, if at all, and whether it is ``seasonal``."""
+    known = metadata.reindex(columns=[*_STEP_COLUMNS, "MatrixSeasonal", "MatrixComposite"])
+    old, new = (pd.to_numeric(known[name], errors="coerce") for name in _STEP_COLUMNS)
+    is_seasonal = known.MatrixSeasonal.isin(["Yes"]) | known.MatrixComposite.isin(["Seasonal"])
+    return pd.DataFrame({"step": old.fillna(new), "seasonal": is_seasonal})
+
+
 class MatrixDatabase(Database[MatrixModel]):
     """The result of `read_compadre`: a mapping from row numbers to matrix models.
 
     ``database[row]`` has P = matU and F = matF + matC, with a warning if those do not add up to
     matA. Where the parts are absent, have gaps, or differ from matA by over 0.5% in the growth
     rate, it is matA alone, which has no life histories. A missing or negative entry that leaves
-    neither raises an error that names it, unless it is within 1e-6 of zero. Rows keep their numbers
-    through `filter`. A growth rate is for the matrix's own step, which need not be a year.
+    neither raises an error that names it, unless it is within 1e-6 of zero. So does fecundity that
+    was not measured. Rows keep their numbers through `filter`. A growth rate is for the matrix's own
+    step, which need not be a year.
 
     Attributes
     ----------
@@ -97,7 +106,7 @@ class MatrixDatabase(Database[MatrixModel]):
         """Checks of each model. The last three are unknown where entries are missing.
 
         ====================  ===================================================================
-        ``missing``           matU, matF or matC has a gap
+        ``missing``           matU, matF or matC has a gap, or fecundity was not measured
         ``clonal``            matC has an entry above 0
         ``survival_above_1``  a column of matU sums to more than 1
         ``undivided``         the model is matA alone
@@ -108,8 +117,8 @@ class MatrixDatabase(Database[MatrixModel]):
         ``non_ergodic``       a population that starts in some stage never reaches the growth rate
         ====================  ===================================================================
 
-        `filter` also has ``annual``, for a step of one year. Version 4 gives the step as
-        ``AnnualPeriodicity``, mostly in steps for each year, and version 6 as
+        `filter` also has ``annual``, for a step of one year that is not a season. Version 4 gives
+        the step as ``AnnualPeriodicity``, mostly in steps for each year, and version 6 as
         ``ProjectionInterval``, in years.
         """
         return self._flags.copy()
@@ -119,9 +128,9 @@ class MatrixDatabase(Database[MatrixModel]):
         return kept._set(_flags=self._flags.loc[metadata.index]) if "_flags" in vars(self) else kept
 
     def _judged_by(self, keep: Callable[[pd.DataFrame], Any]) -> Any:
-        table = self._metadata.assign(**self._flags)
-        for name in (name for name in _STEP_COLUMNS if name in table):
-            table["annual"] = pd.to_numeric(table[name], errors="coerce") == 1
+        table, steps = self._metadata.assign(**self._flags), _steps(self._metadata)
+        if set(_STEP_COLUMNS) & set(table):
+            table["annual"] = (steps.step == 1) & ~steps.seasonal
         try:
             return keep(table)
         except (AttributeError, KeyError) as error:
@@ -155,21 +164,18 @@ class MatrixDatabase(Database[MatrixModel]):
         >>> list(plants.filter(lambda t: t.index < 3).map(ipm.growth_rate).columns)
         ['growth_rate', 'note']
         """
-        left_out = {}
-        for name in (name for name in _STEP_COLUMNS if name in self._metadata and not any_step):
-            steps = pd.to_numeric(self._metadata[name], errors="coerce").dropna()
-            for row, step in steps[steps != 1].items() if steps.nunique() > 1 else ():
-                left_out[row] = (
-                    f"Its step is not a year ({name} is {step:g}). Filter by t.annual, or give "
-                    "any_step=True."
-                )
+        steps, left_out = _steps(self._metadata), {}
+        if not any_step and (steps.step.nunique() > 1 or steps.seasonal.nunique() > 1):
+            why = "Its step is not a year. Filter by t.annual, or give any_step=True."
+            left_out = dict.fromkeys(steps.index[(steps.step.fillna(1) != 1) | steps.seasonal], why)
         return self._mapped(analysis, left_out)
 
     def mean(self, by: str | Sequence[str]) -> Self:
         """Element-wise mean matrices, for each group of rows that agree in the columns `by`.
 
-        Matrices with different stages cannot be averaged, so each set of stages gives its own row.
-        A gap stays a gap, and one undivided matrix leaves its mean undivided.
+        Matrices with different stages or steps cannot be averaged, so each kind gives its own row.
+        Nor can different seasons: their row has no model, and says so. A gap stays a gap, and one
+        undivided matrix leaves its mean undivided. Fecundity is averaged where it was measured.
 
         Metadata are kept where a group agrees, and ``matrices`` is its size.
 
@@ -183,10 +189,18 @@ class MatrixDatabase(Database[MatrixModel]):
         for name in names:
             require_column(table, name, "A mean")
         layouts = pd.factorize(pd.Series([entry.names for entry in self._entries.values()]))[0]
-        groups = table.groupby([*names, layouts], sort=False, dropna=False)
+        steps = _steps(table)
+        groups = table.groupby(
+            [*names, layouts, steps.step, steps.seasonal], sort=False, dropna=False
+        )
+        starts = table.reindex(columns=["MatrixStartMonth", "MatrixStartSeason"])
         number, entries = groups.ngroup(), {}
         for i, rows in number.groupby(number).groups.items():
-            entries[i] = mean_of([self._entries[row] for row in rows])
+            mixes_seasons = len(rows) > 1 and steps.seasonal[rows[0]]
+            if mixes_seasons:  # unless all are known to start in the same month or season
+                own = starts.loc[rows]
+                mixes_seasons = own.nunique().max() != 1 or not own.notna().all().any()
+            entries[i] = mean_of([self._entries[row] for row in rows], bool(mixes_seasons))
         groups = table.groupby(number.rename("row"))
         metadata = groups.first().where(groups.nunique(dropna=False) == 1)
         return self._of(metadata.assign(matrices=groups.size()), entries, version=self.version)

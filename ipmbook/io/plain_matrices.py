@@ -1,5 +1,6 @@
 """Matrices that are kept in an R file by themselves or in lists, laid out like a database's."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,16 @@ import numpy as np
 from ipmbook._checks import listing
 from ipmbook.errors import DataError, ReadWarning, _warn
 
-# What the parts are called by COMPADRE and Rage, by popbio, and by us.
-_ROLES = {name: name[-1] for name in ["matA", "matU", "matF", "matC", "A", "U", "F", "C"]} | {
-    "T": "U",
-    "P": "U",
-    "K": "A",
-    "Tmat": "U",
-    "Fmat": "F",
-    "Amat": "A",
-}
+# What the parts are called by COMPADRE and Rage, by popbio, and by us: matU, mat_U, Tmat or P.
+_PART = re.compile(r"(?i:mat(?:rix)?[_.]?)?([AUFCTPK])(?i:[_.]?mat(?:rix)?)?|(?i:mat[_.]?([aufc]))")
+_SYNONYMS = {"T": "U", "P": "U", "K": "A"}
+
+
+def _role(name: Any) -> str | None:
+    if not (found := _PART.fullmatch(str(name))):
+        return None
+    letter = (found[1] or found[2]).upper()
+    return _SYNONYMS.get(letter, letter)
 
 
 def _is_square(item: Any) -> bool:
@@ -25,11 +27,23 @@ def _is_square(item: Any) -> bool:
 
 
 def _is_divided(item: dict[str, Any]) -> bool:
-    names = [name for name, x in item.items() if _is_square(x) and name in _ROLES]
-    roles = [_ROLES[name] for name in names]
-    others = [name for name, x in item.items() if _is_square(x) and name not in _ROLES]
-    is_plain = {"U", "F"} <= set(roles) and not any(len(name) == 1 for name in others)
-    return len(set(roles)) == len(roles) and (is_plain or "matA" in names)
+    """Single letters may instead name sites or years, as in A to F."""
+    squares = {name: x for name, x in item.items() if _is_square(x)}
+    roles = [role for name in squares if (role := _role(name))]
+    has_letters = any(len(name) == 1 and not _role(name) for name in squares)
+    has_whole = any(len(name) > 1 and _role(name) == "A" for name in squares)
+    if len(set(roles)) == len(roles) and (
+        ({"U", "F"} <= set(roles) and not has_letters) or has_whole
+    ):
+        return True
+    if len(squares) > 2 and len({x.shape for x in squares.values()}) == 1:
+        total = sum(squares.values())
+        for name in (name for name, x in squares.items() if x.any() and np.allclose(2 * x, total)):
+            raise DataError(
+                f"The matrix {name!r} is the sum of the others in {listing(squares)}, so they seem "
+                "to be parts of one model. Name them matA, matU, matF and matC."
+            )
+    return False
 
 
 def _paired(item: dict[str, Any]) -> dict[Any, dict[str, Any]]:
@@ -37,9 +51,9 @@ def _paired(item: dict[str, Any]) -> dict[Any, dict[str, Any]]:
     lists = {
         name: x if isinstance(x, dict) else dict(enumerate(x, 1))
         for name, x in item.items()
-        if name in _ROLES and isinstance(x, dict | list)
+        if _role(name) and isinstance(x, dict | list)
     }
-    if not {"U", "F"} <= {_ROLES[name] for name in lists}:
+    if not {"U", "F"} <= {_role(name) for name in lists}:
         return {}
     if len({frozenset(x) for x in lists.values()}) > 1:
         raise DataError(f"The lists {listing(lists)} do not hold parts of the same models.")
@@ -57,13 +71,17 @@ def _models(item: Any, name: str, skipped: list[str]) -> Iterator[tuple[str, dic
             yield f"{name}${label}", {"A": layer}
     elif isinstance(item, np.ndarray) and item.ndim > 1:
         skipped.append(name)
+    elif isinstance(item, dict) and {"Dim", "class"} <= set(item):
+        raise DataError(
+            f"{name or 'The file'} is a sparse or other Matrix. Save R's as.matrix() of it."
+        )
     elif isinstance(item, dict | list):
         items = item if isinstance(item, dict) else dict(enumerate(item, 1))
         if isinstance(item, dict) and (paired := _paired(item)):
-            items = {key: x for key, x in item.items() if key not in _ROLES} | paired
+            items = {key: x for key, x in item.items() if not _role(key)} | paired
         elif isinstance(item, dict) and _is_divided(item):
-            own = {key: x for key, x in item.items() if key in _ROLES and _is_square(x)}
-            yield name, {_ROLES[key]: x for key, x in own.items()}
+            own = {key: x for key, x in item.items() if _role(key) and _is_square(x)}
+            yield name, {str(_role(key)): x for key, x in own.items()}
             items = {key: x for key, x in item.items() if key not in own}
         for key, each in items.items():
             yield from _models(each, f"{name}${key}".lstrip("$"), skipped)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ipmbook.errors import ReadWarning, _warn
+from ipmbook.errors import ModelError, ReadWarning, _warn
 from ipmbook.linalg.connectivity import connectivity
 from ipmbook.linalg.eigen import class_radii
 from ipmbook.linalg.operators import Dense
@@ -40,6 +40,8 @@ class Entry:
     matrices: np.ndarray  # in the order of PARTS
     stages: dict[str, list[Any]]
     is_indivisible: bool = False  # by the database's own account
+    lacks_fecundity: bool = False  # It was not measured, and the database has zeros in its place.
+    mixes_seasons: bool = False  # It is a mean of matrices that follow one another.
 
     @property
     def names(self) -> tuple[Any, ...]:
@@ -99,6 +101,17 @@ class Entry:
         )
 
     def model(self) -> MatrixModel:
+        if self.mixes_seasons:
+            raise ModelError(
+                "Seasons follow one another, so the mean of their matrices describes no population. "
+                "Join them in order with MatrixModel.then; or take each season's mean, with "
+                "'MatrixStartMonth' among the columns of the mean."
+            )
+        if self.lacks_fecundity:
+            raise ModelError(
+                "Fecundity was not measured (MatrixFec is No), so the zeros in matF are gaps. For "
+                "survival alone, make a MatrixModel from database.matrices(row)."
+            )
         A, U, F, C = self._rounded
         if why := self.undivided or self.contradiction:
             model, note = whole_matrix(A, self.names, why), None
@@ -116,7 +129,7 @@ class Entry:
         A, U, F, C = self.matrices
         is_undivided = bool(self.undivided or self.contradiction)
         known = [
-            not np.isfinite(U + F + C).all(),
+            self.lacks_fecundity or not np.isfinite(U + F + C).all(),
             bool((C > 0).any()),
             bool((U.sum(0) > MOST_SURVIVAL).any()),
             is_undivided,
@@ -127,8 +140,17 @@ class Entry:
         return [*known, *(not holds for holds in connectivity(Dense(np.maximum(K, 0))))]
 
 
-def mean_of(entries: list[Entry]) -> Entry:
-    """Parts can be averaged only if every matrix has them."""
-    mean = Entry(np.mean([entry.matrices for entry in entries], 0), entries[0].stages)
-    has_false_parts = any(x.undivided and np.isfinite(x.matrices).all() for x in entries)
-    return mean.whole() if has_false_parts else mean
+def mean_of(entries: list[Entry], mixes_seasons: bool) -> Entry:
+    """Parts are averaged only if every matrix has them, and fecundity where it was measured."""
+    measured = [entry for entry in entries if not entry.lacks_fecundity] or entries
+    matrices = np.mean([entry.matrices for entry in measured], 0)
+    if mixes_seasons:
+        return Entry(matrices * np.nan, entries[0].stages, mixes_seasons=True)
+    mean = Entry(matrices, entries[0].stages, lacks_fecundity=measured[0].lacks_fecundity)
+    if any(x.undivided and np.isfinite(x.matrices).all() for x in measured):
+        return mean.whole()
+    if len(measured) == len(entries) or any(entry.undivided for entry in entries):
+        return mean
+    _, U, _, C = np.mean([entry.matrices for entry in entries], 0)
+    F = matrices[PARTS.index("F")]
+    return Entry(np.array([U + F + C, U, F, C]), entries[0].stages)

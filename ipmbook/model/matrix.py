@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ipmbook._checks import listing
 from ipmbook._frozen import Frozen
@@ -186,6 +187,11 @@ def _square(name: str, given: Any, stages: Any) -> np.ndarray:
             labels = stages if isinstance(stages, pd.Index) else pd.Index(stages)
             given = in_order_of(given, labels, name, axis)
         given = given.astype(object).where(given.notna(), np.nan)
+    elif sparse.issparse(given):
+        fits_in_memory(
+            3.0 * np.prod(given.shape), f"The sparse {name}, in full,", "Use fewer stages."
+        )
+        given = given.toarray()
     elif np.ma.isMaskedArray(given):
         given = np.ma.filled(given.astype(float), np.nan)
     fits_in_memory(2.0 * getattr(given, "size", 0), f"A copy of {name}", "Use fewer stages.")

@@ -81,10 +81,10 @@ def attach_recaptures(
     releases: Releases, regressions: Mapping[str, Regression]
 ) -> tuple[CormackJollySeber, list[Any]]:
     """The likelihood, and the m-array of all the releases together."""
-    found, names, acts, _ = releases
+    found, names, acts, _, lengths = releases
     rows = {name: (x.cumsum().reshape(x.shape) * x - 1).T for name, x in acts.items()}
     rates = {role: (regressions[name], rows[name]) for role, name in names.items()}
-    likelihood = CormackJollySeber(rates, found.T)
+    likelihood = CormackJollySeber(rates, found.T, lengths[:, None] * 1.0)
     return likelihood, np.asarray(likelihood.by_release_year(found.T)).tolist()
 
 

@@ -10,7 +10,8 @@ probability
 
 or reported dead by then with probability :math:`(1 - S_{j-1}) r_{j-1}` times that of being alive
 and not yet caught in year :math:`j - 1`. Without a rate of its own F is 1, and p and r are 0, as p
-is in a year without a search. A capture history is the product of its releases.
+is in a year without a search. A capture history is the product of its releases. S and F are yearly,
+so they are raised to the length of an interval that is not one year.
 """
 
 from dataclasses import dataclass
@@ -32,13 +33,15 @@ class CormackJollySeber:
     # By role: the regression, and its row for each (interval, release), or -1 if it does not act.
     rates: dict[str, tuple[Regression, Array]]
     found: Array  # (outcomes, releases): caught after each interval; dead in each; and never seen
+    lengths: Array  # (intervals, 1), in years
 
     def _rate(self, role: str, values: Values) -> Array:
         if role not in self.rates:
             return jnp.full(self.rates["survival"][1].shape, _OTHERWISE[role])
         rate, rows = self.rates[role]
         chances = rate.family.mean(rate.predict(values).eta)
-        return jnp.where(rows >= 0, chances[rows], _OTHERWISE[role])
+        chances = jnp.where(rows >= 0, chances[rows], _OTHERWISE[role])
+        return chances**self.lengths if role in ("survival", "fidelity") else chances
 
     def chances(self, values: Values) -> Array:
         """Of each entry of `found`."""
@@ -69,7 +72,7 @@ class CormackJollySeber:
             role: (rate.padded(size(len(rate.y))), np.pad(rows, more, constant_values=-1))
             for role, (rate, rows) in self.rates.items()
         }
-        return CormackJollySeber(rates, np.pad(self.found, more))
+        return CormackJollySeber(rates, np.pad(self.found, more), self.lengths)
 
     def by_release_year(self, numbers: Array) -> Array:
         """Numbers like `found` as one m-array."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ipmbook._checks import finite, listing, one_of
 from ipmbook._memory import fits_in_memory
+from ipmbook._tags import refuse_spellings
 from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.integrated.counting import ERRORS
 from ipmbook.formula.groupings import levels_in, positions
@@ -153,6 +154,7 @@ class Counts:
         refuse_rows(table, "count", (count % 1 > 0) & (not self._has_sd), wanted, WHAT)
         for name in filter(None, ["stage" * ("stage" in table), self.by]):
             refuse_rows(table, name, pd.isna(column(table, name, WHAT)), "given", WHAT)
+            refuse_spellings(table[name], "Their counts would be kept apart.")
         return table.assign(year=year, count=count).dropna(subset="count")
 
     @cached_property

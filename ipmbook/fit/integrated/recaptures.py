@@ -6,20 +6,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ipmbook._checks import listing, named, whole
+from ipmbook._checks import finite, listing, named
 from ipmbook._frozen import Frozen
-from ipmbook._tags import warn_of_lookalikes
+from ipmbook._tags import refuse_unsafe_ids
 from ipmbook.errors import DataError, ModelError
 from ipmbook.fit.integrated.capture_tables import (
     DATING,
-    by_year,
+    as_times,
+    changing,
     dead_columns,
+    refuse_deaths,
     refuse_misses,
-    require_room,
-    with_unsearched,
+    with_skipped_years,
     without_deaths,
     year_columns,
 )
+from ipmbook.fit.integrated.histories import from_text, one_for_each_animal
 from ipmbook.fit.integrated.releases import Marked
 from ipmbook.fit.integrated.searches import (
     WHAT,
@@ -34,8 +36,9 @@ from ipmbook.model.tables import (
     as_table,
     column,
     identities,
+    numbers_in,
     refuse_rows,
-    refuse_tallies,
+    require_column,
     whole_numbers_in,
     years_in_full,
 )
@@ -82,7 +85,10 @@ class Recaptures(Frozen):
 
     Formulas may use the table's other columns and the fit's environment. Detection sees the year
     of the search, and the other rates the year that their interval starts in. A column ``age`` goes
-    up by one each year. Any other keeps its value from the animal's latest capture.
+    up by one each year. Any other that changes between captures needs `keep_last`.
+
+    Occasions may be at uneven times, such as 2001, 2001.5 and 2003. Survival and fidelity are
+    yearly rates all the same, and ``year`` in a formula is the whole year.
 
     Examples
     --------
@@ -109,13 +115,21 @@ class Recaptures(Frozen):
         rows: pd.DataFrame,
         animal: np.ndarray,
         is_dead: np.ndarray,
-        years: np.ndarray,
+        occasions: np.ndarray,
         rates: dict[str, str],
         searched: Any,
         id: list[Any],
-        last_search: int | None = None,
+        last_search: float | None = None,
+        is_removed: Any = False,
+        keep_last: Any = (),
     ) -> Self:
-        """From rows in order of animal and year."""
+        """From rows in order of animal and year. `is_removed` marks losses on capture."""
+        years = with_skipped_years(occasions, len(rows))
+        if "recovery" in rates and len(years) > len(occasions):
+            raise DataError(
+                f"With recovery=, the recaptures need a column for every year{DATING}. If some "
+                "years had no search, list the others in searched=."
+            )
         is_again = np.append(animal[1:] == animal[:-1], False)
         is_first, is_alive, steps = ~np.roll(is_again, 1), ~is_dead, len(years) - 1
         wanted = "after the animal was marked, if it was then found dead"
@@ -124,7 +138,7 @@ class Recaptures(Frozen):
         refuse_rows(rows, "year", is_dead & is_again, wanted, WHAT)
         if "detection" in rates:
             searches = of_captures(
-                rows[is_alive], animal[is_alive], years, searched, id, last_search
+                rows[is_alive], animal[is_alive], occasions, searched, id, last_search
             )
         else:
             wanted = "marked as a death, since detection=None rules out a live recapture"
@@ -132,10 +146,12 @@ class Recaptures(Frozen):
             deaths = rows.iloc[np.flatnonzero(is_dead) - 1].assign(year=rows.year.array[is_dead])
             searches = of_recoveries(deaths, years, searched)
         kinds = len({"detection", "recovery"} & set(rates))
-        place = rows.year.to_numpy() - years[0] - 1 + is_dead * (kinds - 1) * steps
+        place = years.searchsorted(rows.year) - 1 + is_dead * (kinds - 1) * steps
         found = np.zeros((len(rows), kinds * steps + 1))
         found[np.arange(len(found)), np.where(is_again, np.roll(place, -1), -1)] = is_alive
-        return cls._of(Marked(rows, found, years, searches, rates))
+        found[:, -1] *= ~np.asarray(is_removed)
+        unknown = frozenset(changing(rows[is_alive], animal[is_alive]) - set(as_list(keep_last)))
+        return cls._of(Marked(rows, found, years, searches, rates, unknown))
 
     @classmethod
     def from_histories(
@@ -147,26 +163,55 @@ class Recaptures(Frozen):
         searched: Any = None,
         recovery: str | None = None,
         fidelity: str | None = None,
+        frequency: str | Sequence[str] | None = None,
+        times: Sequence[float] | None = None,
     ) -> Self:
-        """A row for each animal, and a column for each year, named by that year.
+        """A row for each capture history, with a column for each year or with text in ``ch``.
 
         A 1 is a live capture, a 2 a dead recovery, and a 0 neither. ``age`` is the age at marking.
+        With ``detection=None`` a second 1 is a recovery too. With `recovery`, ``ch`` may have
+        MARK's pairs of digits for the living and the dead (LDLD).
+
+        Parameters
+        ----------
+        table : DataFrame
+            `read_census` makes one from MARK's .inp file.
+        survival, detection, searched, recovery, fidelity
+            See `Recaptures`.
+        frequency : str or list, optional
+            The column that says how many animals had each history, by default ``freq``. A negative
+            number is of animals that were not released at their last capture. Several columns are
+            groups, whose names make the variable ``group``. With ``[]`` each row is one animal.
+        times : list, optional
+            The year of each occasion in ``ch``, by default 1, 2 and so on.
 
         Examples
         --------
         >>> birds = {2001: [1, 1, 0], 2002: [1, 0, 1], 2003: [0, 1, 0], "age": [0, 1, 0]}
         >>> ipm.Recaptures.from_histories(birds)
         Recaptures: 2 from 4 releases, 2001 to 2003
+        >>> birds = {"ch": ["110", "101", "010"], "freq": [20, 5, 30]}
+        >>> ipm.Recaptures.from_histories(birds, times=[2001, 2001.5, 2002])
+        Recaptures: 25 from 75 releases, 2001 to 2002
         """
         rates = _roles(survival, detection=detection, recovery=recovery, fidelity=fidelity)
-        table = with_unsearched(by_year(as_table(table)), searched)
-        remedy = "Repeat each history as often as it occurred."
-        refuse_tallies(table.rename(columns={"N": "n"} if "n" not in table else {}), WHAT, remedy)
-        names, years = year_columns(table, 2)
-        seen = np.column_stack([whole_numbers_in(table, name, WHAT) for name in names])
+        table = as_table(table)
+        if "ch" in table and len(table):
+            table, made = from_text(table, times, bool(recovery))
+            searched = made if searched is None and detection else searched
+        elif times is not None:
+            raise DataError(
+                "times= is for histories in a column 'ch'. Name columns by their years."
+            )
+        table, seen, years = year_columns(table, searched, 2)
+        if detection is None:
+            seen[(seen == 1) & (seen.cumsum(1) > 1)] = 2
         wanted = "0, 1 or 2" if recovery else "0 or 1. A dead recovery is a 2, and needs recovery="
-        for name, values in zip(names, seen.T, strict=True):
-            refuse_rows(table, name, values > 1 + bool(recovery), wanted, WHAT)
+        for year, codes in zip(years.tolist(), seen.T.astype(int), strict=True):
+            own = pd.DataFrame({year: codes}, table.index)
+            refuse_rows(own, year, codes > 1 + bool(recovery), wanted, WHAT)
+        history, is_removed, table = one_for_each_animal(table, seen, frequency)
+        seen = seen[history]
         if (is_empty := ~seen.any(1)).any():
             raise DataError(
                 f"The capture history in row {listing(table.index[is_empty], 3)} has no capture. "
@@ -175,19 +220,20 @@ class Recaptures(Frozen):
         if recovery and seen.max(initial=0) < 2:
             raise DataError("No history has a 2, which marks a dead recovery. Leave recovery= out.")
         animal, occasion = np.nonzero(seen)
-        require_room(len(animal), years[0], years[-1])
-        rows = table.drop(columns=names).iloc[animal].assign(year=years[occasion])
+        rows = table.iloc[animal].assign(year=years[occasion])
         if "age" in table:
-            marked = whole_numbers_in(table, "age", WHAT, missing=True) - (seen > 0).argmax(1)
-            rows["age"] = marked[animal] + occasion
-        is_dead = seen[animal, occasion] == 2
-        return cls._of_encounters(rows, animal, is_dead, years, rates, searched, ["id"])
+            born = years[(seen > 0).argmax(1)] - whole_numbers_in(table, "age", WHAT, missing=True)
+            rows["age"] = years[occasion] - born[animal]
+        encounters = rows, animal, seen[animal, occasion] == 2
+        return cls._of_encounters(
+            *encounters, years, rates, searched, ["id"], is_removed=is_removed[animal]
+        )
 
     @classmethod
     def from_captures(
         cls,
         table: Table,
-        last_year: int | None = None,
+        last_year: float | None = None,
         survival: str = "survival",
         detection: str | None = "recapture",
         *,
@@ -195,12 +241,17 @@ class Recaptures(Frozen):
         searched: Any = None,
         recovery: str | None = None,
         fidelity: str | None = None,
+        keep_last: str | Sequence[str] = (),
     ) -> Self:
         """A row for each capture, with ``id``, ``year`` and whatever was measured then.
 
         `last_year` is that of the last search, by default that of the last row. `id` names the
         column of marks, or several that make one together. With `recovery`, a column ``dead`` is 1
         or True in the rows that are dead recoveries.
+
+        A trait or state that changes is unknown while an animal is missed, so a formula cannot use
+        it. `keep_last` names those that are to keep their value from the last capture. That biases
+        the rates, the more so the more often animals are missed.
 
         Examples
         --------
@@ -213,21 +264,32 @@ class Recaptures(Frozen):
         animal = identities(table, id, WHAT)
         for name in as_list(id):
             refuse_rows(table, name, table[name].isna(), "given", WHAT)
-        table = table.assign(year=years_in_full(table, WHAT))
-        warn_of_lookalikes(table, id, animal, "year")
-        refuse_misses(table, animal)
+        for name in as_list(keep_last):
+            require_column(table, name, "keep_last=")
+        year = numbers_in(table, "year", WHAT)
+        is_whole = not (np.isfinite(year).all() and (year % 1).any())
+        table = table.assign(year=years_in_full(table, WHAT) if is_whole else year)
+        refuse_unsafe_ids(table, id, animal, table.year)
         is_repeat, wanted = table.duplicated([*as_list(id), "year"]), "there once for an animal"
         refuse_rows(table, "year", is_repeat, wanted + DATING * bool(recovery), WHAT)
         if table.empty:
             raise DataError("The recaptures have no rows.")
-        last = table.year.max() if last_year is None else whole(last_year, "last_year", 0)
-        if last_year is None and searched is not None:
-            last = max(last, int(searches_given(searched).year.max()))
-        refuse_rows(table, "year", table.year > last, f"{last} or earlier", WHAT)
-        require_room(len(table), table.year.min(), last)
-        order, years = np.lexsort([table.year, animal]), np.arange(table.year.min(), last + 1)
-        rows = table.iloc[order], animal[order], is_dead[order]
-        return cls._of_encounters(*rows, years, rates, searched, as_list(id), last_year)
+        last = table.year.max() if last_year is None else finite(last_year, "last_year")
+        stated = [] if searched is None else searches_given(searched).year.tolist()
+        last = max([last, *stated]) if last_year is None else last
+        refuse_rows(table, "year", table.year > last, f"{last:g} or earlier", WHAT)
+        occasions = np.union1d(table.year, [*stated, last])
+        occasions = as_times(occasions[(occasions >= table.year.min()) & (occasions <= last)])
+        if occasions.dtype.kind == "i":
+            occasions = with_skipped_years(occasions, len(table))
+        order = np.lexsort([table.year, animal])
+        table, animal, is_dead = table.iloc[order], animal[order], is_dead[order]
+        refuse_deaths(table[~is_dead], animal[~is_dead], as_list(id))
+        refuse_misses(table, animal)
+        options = searched, as_list(id), last_year
+        return cls._of_encounters(
+            table, animal, is_dead, occasions, rates, *options, keep_last=keep_last
+        )
 
     @classmethod
     def from_m_array(
@@ -256,22 +318,27 @@ class Recaptures(Frozen):
         table = as_table(table)
         table = table.reset_index() if "year" in table.index.names else table
         dead = dead_columns(table, bool(recovery and detection))
-        rest = with_unsearched(by_year(table.drop(columns=list(dead.values()))), searched)
-        names, later = year_columns(rest, 1)
+        rest, caught, later = year_columns(table.drop(columns=list(dead.values())), searched, 1)
         if dead and sorted(dead) != later.tolist():
             raise DataError(
                 f"The m-array needs a column such as 'dead {later[0]}' for each year from "
                 f"{later[0]} to {later[-1]}, and for no other{DATING}."
             )
-        columns = [*((rest, x) for x in names), *((table, dead[x]) for x in sorted(dead))]
-        found = np.column_stack([whole_numbers_in(*x, WHAT) for x in [*columns, (rest, "never")]])
-        year = whole_numbers_in(rest, "year", WHAT).astype(int)
-        years = np.append(later[0] - 1, later)
+        others = [*(dead[x] for x in sorted(dead)), "never"]
+        found = np.column_stack([caught, *(whole_numbers_in(table, x, WHAT) for x in others)])
+        year = as_times(numbers_in(rest, "year", WHAT))
+        first = year.min() if later.dtype.kind == "f" or year.dtype.kind == "f" else later[0] - 1
+        years = np.append(first, later)
+        if len(with_skipped_years(years, len(year))) > len(years):
+            raise DataError(
+                f"The m-array needs a column for every year; it has {listing(later, 30)}. If some "
+                "years had no search, list the others in searched=."
+            )
         refuse_rows(rest, "year", ~np.isin(year, years), f"from {years[0]} to {years[-1]}", WHAT)
-        is_early = (found[:, :-1] * (np.resize(later, len(columns)) <= year[:, None])).any(1)
+        is_early = (found[:, :-1] * (np.resize(later, found.shape[1] - 1) <= year[:, None])).any(1)
         wanted = "before the years of that row's recaptures" + DATING * bool(recovery)
         refuse_rows(rest, "year", is_early, wanted, WHAT)
-        releases = rest.drop(columns=[*names, "never"]).assign(year=year)
+        releases = rest.drop(columns="never").assign(year=year)
         searches = of_m_array(releases, found, years, searched, bool(detection))
         return cls._of(Marked(releases, found, years, searches, rates))
 
@@ -296,9 +363,9 @@ class Recaptures(Frozen):
         return table.groupby(keys, dropna=False).sum()
 
     def __repr__(self) -> str:
-        _, found, years, _, rates = self._marked
+        _, found, years, _, rates, _ = self._marked
         dead = f" ({found[:, -len(years) : -1].sum():.0f} dead)" * ("recovery" in rates)
         return (
             f"Recaptures: {found[:, :-1].sum():.0f}{dead} from {found.sum():.0f} releases, "
-            f"{years[0]} to {years[-1]}"
+            f"{years[0]:g} to {years[-1]:g}"
         )

@@ -1,6 +1,6 @@
 """Marked animals as releases, each with what was next heard of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from ipmbook._checks import suggestion
 from ipmbook.errors import DataError
 from ipmbook.fit.integrated.covariates import with_environment
 from ipmbook.fit.integrated.searches import WHAT, Searches
-from ipmbook.model.tables import refuse_rows, whole_numbers_in
+from ipmbook.model.tables import numbers_in, refuse_rows, whole_numbers_in
 
 
 class Releases(NamedTuple):
@@ -19,6 +19,7 @@ class Releases(NamedTuple):
     rates: dict[str, str]
     acts: dict[str, np.ndarray]  # by rate, (releases, intervals): those in which it acts
     tables: dict[str, pd.DataFrame]  # by rate, a row for each of those
+    lengths: np.ndarray  # of the intervals, in years
 
 
 class Marked(NamedTuple):
@@ -26,9 +27,10 @@ class Marked(NamedTuple):
     # How many were next caught after each interval, if there were recaptures; how many were found
     # dead in each, if there were recoveries; and how many were never heard of.
     found: np.ndarray
-    years: np.ndarray
+    years: np.ndarray  # of the occasions, with fractions if those are uneven
     searches: Searches  # for the living, or for the dead if there were no recaptures
     rates: dict[str, str]  # the name of each, by its role
+    changing: frozenset[Any] = frozenset()  # columns whose value is unknown between captures
 
     def up_to(self, year: int) -> "Marked":
         """What was known after the census of `year`."""
@@ -58,8 +60,16 @@ class Marked(NamedTuple):
             if environment is not None and environment.year.is_unique:
                 raise DataError(
                     f"Both the recaptures and the environment have {name!r}. Drop one: the first "
-                    "keeps its value at an animal's latest capture, and the second has each year's."
+                    "has its value at an animal's latest capture, and the second has each year's."
                 )
+        keys = set() if environment is None or environment.year.is_unique else outside
+        for name in [name for name in table if name in self.changing & (wanted | keys)]:
+            raise DataError(
+                f"{name!r} changes between captures, so it is unknown in a year when an animal is "
+                "missed. To use its value at the last capture, which biases the rates if many are "
+                f"missed, give from_captures keep_last=[{name!r}]. Otherwise use a value that "
+                "lasts for life, such as that at marking."
+            )
         for name in [name for name in table if name in wanted]:
             refuse_rows(table, name, table[name].isna(), "known at every capture", WHAT)
         return table[[x for x in table if x in wanted | outside | self.searches.columns]]
@@ -77,15 +87,19 @@ class Marked(NamedTuple):
         ends = kinds.iloc[release].assign(year=self.years[interval + 1])
         is_searched[is_open] = self.searches.cover(ends)
         finder = "detection" if "detection" in self.rates else "recovery"
-        acts, tables = {}, {}
+        acts, tables, lengths = {}, {}, np.diff(self.years)
         for role, rate in self.rates.items():
             acts[rate] = is_searched if role == finder else is_open
             release, interval = np.nonzero(acts[rate])
             rows, year = kinds.iloc[release], self.years[interval] + (role == "detection")
             if "age" in needs[rate]:
-                older = year - rows.year.to_numpy()
-                rows = rows.assign(age=whole_numbers_in(rows, "age", WHAT) + older)
+                read = whole_numbers_in if self.years.dtype.kind == "i" else numbers_in
+                # Half an interval is added, so that one a little short of a year counts as one.
+                older = year - rows.year.to_numpy() + lengths[interval] / 2
+                rows = rows.assign(age=np.floor(read(rows, "age", WHAT) + older))
             lacking = needs[rate] - set(table)
             given = environment if lacking else None
-            tables[rate] = with_environment(rows.assign(year=year), given, lacking, WHAT)
-        return Releases(found, self.rates, acts, tables)
+            tables[rate] = with_environment(
+                rows.assign(year=year.astype(int)), given, lacking, WHAT
+            )
+        return Releases(found, self.rates, acts, tables, lengths)

@@ -8,7 +8,7 @@ import pandas as pd
 from ipmbook._checks import listing
 from ipmbook._visits import Sightings, find_gaps, stated_visits, was_visited
 from ipmbook.errors import DataError, InputWarning, _warn
-from ipmbook.model.tables import refuse_rows, whole_numbers_in
+from ipmbook.model.tables import numbers_in, refuse_rows
 
 WHAT = "the table of recaptures"
 
@@ -32,7 +32,7 @@ class Searches(NamedTuple):
 
 def searches_given(searched: Any) -> pd.DataFrame:
     table = stated_visits(searched, "year", "searched")
-    return table.assign(year=whole_numbers_in(table, "year", "searched").astype(int))
+    return table.assign(year=numbers_in(table, "year", "searched"))
 
 
 def _but_for_empty_years(years: np.ndarray, is_empty: np.ndarray) -> pd.DataFrame:

@@ -1,0 +1,164 @@
+"""Refuses records that can be read in two ways, where the choice would change survival."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ipmbook._checks import listing
+from ipmbook._death_codes import Lives, death_codes
+from ipmbook.census.fates import Fates
+from ipmbook.census.marks import Marks, Said
+from ipmbook.census.sightings import first_year, last_year
+from ipmbook.errors import DataError
+
+
+def differ(survival: float, other: float) -> bool:
+    """By over 2%. Where survival is high, a tenth of mortality or 0.005 is enough."""
+    return abs(survival - other) > min(0.02 * survival, max(0.1 * (1 - survival), 0.005))
+
+
+def _is_biased(fates: Fates, fair: float) -> bool:
+    """A bias that is lost in the sampling error does not count."""
+    known = fates.rows.survived.count()
+    smoothed = (fates.rows.survived.sum() + 1) / (known + 2)
+    error = np.sqrt(smoothed * (1 - smoothed) / max(known, 1))
+    return known > 0 and differ(fates.survival, fair) and abs(fates.survival - fair) > error / 2
+
+
+def _how_to_list(name: Any, values: list[Any], marks: Marks) -> str:
+    more = "" if marks.dead is None else ", beside what is there"
+    return f"dead={{{name!r}: {values[:5]}}}{more}"
+
+
+def refuse_codes(table: pd.DataFrame, fates: Fates, size: Any, marks: Marks) -> None:
+    """`table` has the values that no argument explains, and `size` a number for each row."""
+    rows = fates.rows
+    is_open, vanishes = (
+        ~fates.having("last", "no census", "not there"),
+        fates.having("gone", "lost"),
+    )
+    lives = Lives(rows.who.to_numpy(), rows.year.to_numpy(), is_open, ~vanishes, size[rows.index])
+    found = death_codes(table.iloc[rows.index], lives)
+    if code := max(found, key=lambda x: (x.name in marks.columns, x.individuals), default=None):
+        raise DataError(
+            f"{code.individuals:,} individuals would be taken as alive where {code.name!r} is "
+            f"{listing(code.values, 5)}, but they show no life afterwards. If that marks the dead, "
+            f"give {_how_to_list(code.name, code.values, marks)}. If they were alive then, as a "
+            f"flowering monocarp is, give covariates=[{code.name!r}]."
+        )
+
+
+def refuse_zeros(lives: pd.DataFrame, size: pd.Series, is_seen: np.ndarray, marks: Marks) -> None:
+    """A size of 0, or a code such as -999, that is how lives end."""
+    values = size.to_numpy()
+    low = np.unique(values[is_seen & (values <= 0)])
+    # Many values below zero are measurements, as on a log scale. A code may still lie below them.
+    for code in low if len(low) <= 3 else low[:1]:
+        is_code, is_size = is_seen & (values == code), is_seen & (values > max(code, 0))
+        is_size |= is_seen & (values > code) & (len(low) > 3)
+        last = last_year(lives, is_size)
+        dying = lives.who[is_code & (lives.year > last)].nunique()
+        recovering = lives.who[is_code & (lives.year < last)].nunique()
+        ended = lives.who[last < lives.year.max()].nunique()
+        is_code_of_death = dying > 4 * recovering or (dying > recovering and 2 * dying >= ended)
+        if is_code_of_death and dying > max(0.02 * ended, len(low) > 3):
+            absent = ", absent='dead'" if dying < ended and not marks.shows_deaths else ""
+            raise DataError(
+                f"{dying:,} individuals end with a {size.name!r} of {code:g}, and would be taken as "
+                f"alive. If that marks the dead, give {_how_to_list(size.name, [int(code) if code % 1 == 0 else float(code)], marks)}"
+                f"{absent}. If it is a size, give unmeasured='alive'."
+            )
+
+
+def refuse_unclear_marks(
+    table: pd.DataFrame, lives: pd.DataFrame, marks: Marks, said: Said, is_measured: np.ndarray
+) -> None:
+    for name, is_unlisted in said.unlisted.items():
+        with_size = pd.Series(is_measured[is_unlisted]).groupby(table[name].to_numpy()[is_unlisted])
+        if len(unclear := with_size.any().loc[lambda x: ~x].index):
+            raise DataError(
+                f"In {name!r}, {listing(unclear)} never has a measurement, so it may not mean alive. "
+                f"List it in dead=, dormant= or lost=, as in lost={{{name!r}: {unclear.tolist()}}}."
+            )
+    is_unsaid = table[Marks(marks.alive).columns].isna().any(axis=1).to_numpy()
+    if (unsaid := (is_unsaid & is_measured & said.is_lost).sum()) > 0.02 * is_measured.sum():
+        raise DataError(
+            f"{unsaid:,} records have a measurement but no {marks.columns[0]!r}, and would count as "
+            "no record. Fill that in; or if only deaths are marked, give dead=."
+        )
+
+
+def refuse_later_fates(lives: pd.DataFrame, size: pd.Series, marks: Marks, said: Said) -> None:
+    """A column that says who survived to the next census is no mark of who is dead at this one."""
+    dead = said.is_dead
+    is_first = dead & (lives.year == first_year(lives, dead | size.notna().to_numpy())).to_numpy()
+    if is_first.sum() <= 0.05 * dead.sum() or not (size[dead] != 0).all() or size[dead].hasnans:
+        return
+    is_still = size.iloc[np.argsort(lives.year, kind="stable")].groupby(lives.who).diff() == 0
+    is_still = is_still.sort_index().to_numpy()
+    keep_size = (
+        is_still[dead & ~is_first].sum() > (0.5 + is_still[~dead].mean()) * (dead & ~is_first).sum()
+    )
+    if not keep_size and not lives.who[dead].duplicated().any() and size.name not in marks.columns:
+        raise DataError(
+            f"The dead all have measurements, and {is_first.sum():,} are dead at their first. If "
+            f"{marks.columns[0]!r} is survival to the next census, it is the response already: "
+            "rename it, and fit it as it is. Otherwise blank the traits of the dead."
+        )
+
+
+def refuse_abandoned(fates: Fates) -> None:
+    if differ(fates.survival, fates.rows.survived[~fates.is_abandoned].mean()):
+        raise DataError(
+            f"All individuals vanish together at {fates.abandoned}. If there was no census there, "
+            f"give site={fates.site}. If they all died, give site=[]."
+        )
+
+
+def refuse_missed(fates: Fates, step: int, is_absent_stated: bool) -> None:
+    """For fates in which the missed who were found later have survived."""
+    is_seen, is_later = fates.having("seen"), fates.having("seen later")
+    if not is_later.any():
+        return
+    is_known = is_seen | is_later
+    missed = pd.Series(is_later[is_known]).groupby(fates.rows.year.to_numpy()[is_known] + step)
+    if len(poor := missed.sum()[(missed.mean() > 0.5) & (missed.sum() >= 3)]):
+        raise DataError(
+            f"The census of {listing(poor.index.astype(int))} missed most of those known to be "
+            "alive, so it would have missed deaths too. If it was no full census, list the others "
+            "in censuses=. Otherwise give missed=, or fit Recaptures."
+        )
+    seen, later, died = is_seen.sum(), is_later.sum(), fates.having("dead", "gone").sum()
+    if left_out := fates.having("dead later", "lost").sum():
+        if _is_biased(fates, fair := seen / max(seen + died, 1)):
+            raise DataError(
+                f"Of those missed at a census, {later:,} were found alive later, and {left_out:,} "
+                f"were not. To count only the first makes survival {fates.survival:.3f}. Give "
+                f"missed='unknown' to leave both out, which makes it {fair:.3f}; or give "
+                "missed='survived'."
+            )
+    elif not is_absent_stated and fates.having("gone").any():
+        # Jolly's estimate, from those known to have been alive both before and after a census.
+        found = (is_seen & fates.rows.is_seen_later).sum()
+        detection = max(found, 1) / (found + later)
+        if _is_biased(fates, fair := min(seen / (seen + later + died) / detection, 1)):
+            raise DataError(
+                f"A census finds about {detection:.0%} of the living, so some that were never "
+                f"recorded again had not died. Survival would be {fates.survival:.3f}, and is "
+                f"nearer {fair:.3f}. Fit Recaptures, which allow for that; or give "
+                "missed='survived' to take the records as they are."
+            )
+
+
+def refuse_vanished(fates: Fates, is_marked_lost: np.ndarray, columns: Sequence[Any]) -> None:
+    """For records of deaths, in which those that vanish with no such record have no known fate."""
+    vanished = (fates.having("lost") & ~fates.is_abandoned & ~is_marked_lost).sum()
+    survived = fates.rows.survived
+    if vanished >= 5 and _is_biased(fates, lower := survived.sum() / (survived.count() + vanished)):
+        raise DataError(
+            f"{vanished:,} individuals vanish, and {listing(columns)} never says that they died. "
+            f"If they did, give absent='dead', which makes survival {lower:.3f}. If they were lost "
+            f"to the study, give absent='unknown', which makes it {fates.survival:.3f}."
+        )
