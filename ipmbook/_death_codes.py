@@ -7,7 +7,8 @@ acquire it. Any of these makes it suspect:
 - their size stops changing, far more often than that of others, and does not start again;
 - they never lose it and they stop growing, while hardly any life ends without it.
 
-A value that says "dead", or a 1 in a column of that name, needs no such evidence.
+A value that says "dead", or a 1 in a column of that name, needs no such evidence. A value that all
+in a place share each year, such as the name of its crew, is no code.
 """
 
 import re
@@ -20,7 +21,7 @@ import pandas as pd
 from scipy.special import bdtrc
 
 _DEAD = re.compile(r"(?<![^\W_])(dead|died)(?![^\W_])", re.IGNORECASE)
-_UNLIKELY = 1e-4
+_UNLIKELY = 1e-3
 _MOST_NUMBERS, _MOST_WORDS = 12, 200  # A column with more distinct values holds no codes.
 
 
@@ -33,8 +34,7 @@ class DeathCode(NamedTuple):
 class Lives:
     """Sightings of the living, in order of individual and year.
 
-    `is_open` says which could have been followed by a record, `is_followed` which were, and `is_last`
-    which were the individual's last alive.
+    `is_open` says which could have been followed by a record, and `is_followed` which were.
     """
 
     def __init__(
@@ -65,68 +65,88 @@ class _Values:
         chosen = None if weights is None else weights[rows]
         return np.bincount(self.codes[rows], chosen, self.codes.max() + 1)
 
-    def nearly_always(self, happens: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """By a binomial test against the rows with other values."""
+    def nearly_always(
+        self, happens: np.ndarray, rows: np.ndarray, pooled: Any = False
+    ) -> np.ndarray:
+        """By a binomial test against the other rows. The values `pooled` are tested as one."""
         trials, hits = self.count(rows), self.count(rows & happens)
-        elsewhere = (hits.sum() - hits + 1) / (trials.sum() - trials + 2)
+        all_trials, all_hits = trials.sum(), hits.sum()
+        trials = np.where(pooled, (trials * pooled).sum(), trials)
+        hits = np.where(pooled, (hits * pooled).sum(), hits)
+        elsewhere = (all_hits - hits + 1) / (all_trials - trials + 2)
         return np.asarray((hits >= 0.9 * trials) & (bdtrc(hits - 1, trials, elsewhere) < _UNLIKELY))
 
-    def is_only_way_out(self) -> np.ndarray:
-        lives, entered = self.lives, self.count(self.is_new)
-        is_kept = self.count(np.roll(self.is_new, -1)) <= 0.05 * entered
-        is_measured = np.isfinite(lives.growth)
-        repeats = is_measured & ~self.is_new
-        growth = self.count(repeats, lives.growth) / self.count(repeats).clip(1)
-        usual = lives.growth[is_measured].sum() / max(is_measured.sum(), 1)
-        is_final = is_kept & (entered >= 5) & (growth <= 0.25 * max(usual, 0))
+    def stops_growing(self) -> np.ndarray:
+        """While an individual keeps the value, its size moves far less than sizes usually do."""
+        growth = self.lives.growth
+        repeats = np.isfinite(growth) & ~self.is_new
+        rows, sums, squares = (self.count(repeats, x) for x in (None, growth, growth**2))
+        others = (rows.sum() - rows).clip(1)
+        usual, usual_square = (sums.sum() - sums) / others, (squares.sum() - squares) / others
+        is_steady = usual > 0.5 * np.sqrt(usual_square.clip(0))  # as the growth of trees is
+        is_slower = is_steady & (sums <= 0.25 * usual * rows)
+        return np.asarray(is_slower | (squares <= 0.25 * usual_square * rows))
+
+    def is_only_way_out(self, is_acquired: np.ndarray) -> np.ndarray:
+        lives = self.lives
+        entered, left = self.count(self.is_new), self.count(np.roll(self.is_new, -1))
+        is_final = is_acquired & (left <= 0.05 * entered) & self.stops_growing()
         dead, others = entered[is_final].sum(), self.count(lives.is_last)[~is_final].sum()
-        # If most acquire such a value, it is more likely to name the census or its crew.
-        return np.asarray(is_final & (others <= 0.02 * dead) & (dead <= 0.6 * lives.is_open.sum()))
+        # If nobody keeps the values that come before, these are stages of life.
+        kept = self.count(lives.has_previous & ~self.is_new)[left > 0].sum()
+        return np.asarray(is_final & (dead >= 5 and others <= 0.02 * dead and kept > 0.05 * dead))
 
     def are_suspect(self, says_dead: np.ndarray) -> np.ndarray:
         lives, everywhere = self.lives, np.ones(len(self.codes), bool)
         is_measured, is_still = np.isfinite(lives.growth), lives.growth == 0
-        freezes = self.nearly_always(is_still, is_measured)
-        freezes |= self.nearly_always(np.roll(is_still, -1), np.roll(is_measured, -1))
         is_final = self.count(lives.changes_later) <= 0.1 * self.count(everywhere)
         is_acquired = self.count(self.is_new) >= self.count(~lives.has_previous).clip(1)
+        freezes = self.nearly_always(is_still, is_measured)
+        freezes |= self.nearly_always(is_still, is_measured, is_final & is_acquired)
+        freezes |= self.nearly_always(np.roll(is_still, -1), np.roll(is_measured, -1))
         ends = self.nearly_always(lives.vanishes, lives.is_open)
-        is_suspect = is_acquired & (ends | (freezes & is_final)) | self.is_only_way_out()
-        return np.asarray(is_suspect | (says_dead & is_final))
+        is_suspect = is_acquired & (ends | (freezes & is_final))
+        return np.asarray(is_suspect | self.is_only_way_out(is_acquired) | (says_dead & is_final))
 
 
-def _says_dead(name: Any, value: Any) -> bool:
+def _says_dead(name: Any, value: Any, is_sparse: bool) -> bool:
+    """A column that is mostly blank holds notes, in which a "dead branch" is no death."""
     if isinstance(value, str):
-        return bool(_DEAD.search(value))
-    return bool(value == {"dead": 1, "alive": 0}.get(str(name).lower()))
+        return bool(_DEAD.fullmatch(value.strip()) if is_sparse else _DEAD.search(value))
+    return pd.notna(value) and value == {"dead": 1, "alive": 0}.get(str(name).lower())
 
 
-def _follows_the_calendar(values: pd.Series, codes: np.ndarray, lives: Lives) -> bool:
-    """As an age does, or a column with one value in each year."""
-    if (pd.Series(codes).groupby(lives.year).nunique() == 1).all():
-        return True
-    if values.dtype.kind not in "iuf":
-        return False
-    birth = np.diff(lives.year - values.to_numpy(float, na_value=np.nan), prepend=np.nan)
-    return not (np.abs(birth[lives.has_previous]) > 0).any()
+def _is_shared(table: pd.DataFrame, name: Any, lives: Lives) -> bool:
+    """Whether a column is set by the year, or by the year and a group, as a crew or an age is."""
+    values = pd.Series(pd.factorize(table[name])[0])
+    groupings: list[Any] = [np.zeros(len(table))]
+    if table[name].dtype.kind in "iuf":
+        groupings.append(lives.year - table[name].to_numpy(float, na_value=np.nan))
+    groupings += [other.astype(str) for _, other in table.items() if other.dtype.kind != "f"]
+    for group in (pd.factorize(each)[0] for each in groupings):
+        if np.diff(group)[lives.has_previous[1:]].any():  # It is no lifelong group.
+            continue
+        distinct = values.groupby([lives.year, group]).nunique()
+        if (distinct == 1).all() and len(distinct) < len(values) / 2:
+            return True
+    return False
 
 
-def death_codes(table: pd.DataFrame, lives: Lives) -> Iterator[DeathCode]:
-    """Those that would change deaths or survivals by 2%. `table` has a row for each sighting."""
+def death_codes(table: pd.DataFrame, names: list[Any], lives: Lives) -> Iterator[DeathCode]:
+    """Find those in the columns `names` that would change the deaths, or survivals, by 2%."""
     rarer = min(lives.is_last.sum(), lives.has_previous.sum())
-    for name in table.columns[~table.columns.duplicated(keep=False)] if len(table) else ():
-        most = _MOST_NUMBERS if table[name].dtype.kind in "iufM" else _MOST_WORDS
+    for name in (name for name in names if len(table) and table[name].ndim == 1):
+        values = table[name]
         try:
-            codes, distinct = pd.factorize(table[name], use_na_sentinel=False)
+            codes, distinct = pd.factorize(values, use_na_sentinel=False)
         except TypeError:  # It holds lists or the like.
             continue
-        if not 1 < len(distinct) <= most:
+        most = _MOST_NUMBERS if values.dtype.kind in "iuf" else _MOST_WORDS
+        if values.dtype.kind == "M" or not 1 < len(distinct) <= most:
             continue
-        is_given = np.asarray(pd.notna(distinct))
-        says_dead = [x and _says_dead(name, y) for x, y in zip(is_given, distinct, strict=True)]
-        is_code = _Values(codes, lives).are_suspect(np.array(says_dead)) & is_given
+        is_sparse = values.isna().mean() > 0.5
+        says_dead = np.array([_says_dead(name, value, is_sparse) for value in distinct], bool)
+        is_code = _Values(codes, lives).are_suspect(says_dead) & pd.notna(distinct)
         individuals = len(np.unique(lives.who[is_code[codes]]))
-        if individuals > 0.02 * rarer and (
-            any(says_dead) or not _follows_the_calendar(table[name], codes, lives)
-        ):
+        if individuals > 0.02 * rarer and (says_dead.any() or not _is_shared(table, name, lives)):
             yield DeathCode(name, distinct[is_code].tolist(), individuals)

@@ -32,15 +32,21 @@ def _how_to_list(name: Any, values: list[Any], marks: Marks) -> str:
     return f"dead={{{name!r}: {values[:5]}}}{more}"
 
 
-def refuse_codes(table: pd.DataFrame, fates: Fates, size: Any, marks: Marks) -> None:
-    """`table` has the values that no argument explains, and `size` a number for each row."""
+def refuse_codes(
+    table: pd.DataFrame, fates: Fates, size: pd.Series, marks: Marks, said: Said, spared: list[Any]
+) -> None:
+    """Of values that no argument explains, in any column but those `spared`."""
     rows = fates.rows
     is_open, vanishes = (
         ~fates.having("last", "no census", "not there"),
         fates.having("gone", "lost"),
     )
     lives = Lives(rows.who.to_numpy(), rows.year.to_numpy(), is_open, ~vanishes, size[rows.index])
-    found = death_codes(table.iloc[rows.index], lives)
+    listed = [name for name in marks.columns if name not in said.unlisted]
+    names = [name for name in table if name not in [*spared, *listed, size.name]]
+    for name, is_unlisted in said.unlisted.items():
+        table = table.assign(**{name: table[name].where(is_unlisted)})
+    found = death_codes(table.iloc[rows.index], names, lives)
     if code := max(found, key=lambda x: (x.name in marks.columns, x.individuals), default=None):
         raise DataError(
             f"{code.individuals:,} individuals would be taken as alive where {code.name!r} is "
@@ -63,12 +69,14 @@ def refuse_zeros(lives: pd.DataFrame, size: pd.Series, is_seen: np.ndarray, mark
         recovering = lives.who[is_code & (lives.year < last)].nunique()
         ended = lives.who[last < lives.year.max()].nunique()
         is_code_of_death = dying > 4 * recovering or (dying > recovering and 2 * dying >= ended)
-        if is_code_of_death and dying > max(0.02 * ended, len(low) > 3):
-            absent = ", absent='dead'" if dying < ended and not marks.shows_deaths else ""
+        if is_code_of_death and dying > max(0.02 * ended, code % 1 != 0):
+            remedy = _how_to_list(size.name, [int(code) if code % 1 == 0 else float(code)], marks)
+            if dying < ended and not marks.shows_deaths:
+                remedy += ", absent='dead'"
             raise DataError(
-                f"{dying:,} individuals end with a {size.name!r} of {code:g}, and would be taken as "
-                f"alive. If that marks the dead, give {_how_to_list(size.name, [int(code) if code % 1 == 0 else float(code)], marks)}"
-                f"{absent}. If it is a size, give unmeasured='alive'."
+                f"{dying:,} individuals end with a {size.name!r} of {code:g}, and would be taken "
+                f"as alive. If that marks the dead, give {remedy}. If it is a size, give "
+                "unmeasured='alive'."
             )
 
 
@@ -79,29 +87,30 @@ def refuse_unclear_marks(
         with_size = pd.Series(is_measured[is_unlisted]).groupby(table[name].to_numpy()[is_unlisted])
         if len(unclear := with_size.any().loc[lambda x: ~x].index):
             raise DataError(
-                f"In {name!r}, {listing(unclear)} never has a measurement, so it may not mean alive. "
-                f"List it in dead=, dormant= or lost=, as in lost={{{name!r}: {unclear.tolist()}}}."
+                f"In {name!r}, {listing(unclear)} never has a measurement, so it may not mean "
+                f"alive. List it in dead=, dormant= or lost=, as in lost={{{name!r}: [...]}}."
             )
     is_unsaid = table[Marks(marks.alive).columns].isna().any(axis=1).to_numpy()
     if (unsaid := (is_unsaid & is_measured & said.is_lost).sum()) > 0.02 * is_measured.sum():
         raise DataError(
-            f"{unsaid:,} records have a measurement but no {marks.columns[0]!r}, and would count as "
-            "no record. Fill that in; or if only deaths are marked, give dead=."
+            f"{unsaid:,} records have a measurement but no {marks.columns[0]!r}, and would count "
+            "as no record. Fill that in; or if only deaths are marked, give dead=."
         )
 
 
 def refuse_later_fates(lives: pd.DataFrame, size: pd.Series, marks: Marks, said: Said) -> None:
-    """A column that says who survived to the next census is no mark of who is dead at this one."""
+    """A column that says who survives to the next census is no mark of who is dead at this one.
+
+    Standing dead trees have sizes too, but those stay as they were, or are recorded again.
+    """
     dead = said.is_dead
-    is_first = dead & (lives.year == first_year(lives, dead | size.notna().to_numpy())).to_numpy()
-    if is_first.sum() <= 0.05 * dead.sum() or not (size[dead] != 0).all() or size[dead].hasnans:
+    is_first = dead & (lives.year == first_year(lives, dead | size.notna())).to_numpy()
+    if is_first.sum() <= 0.05 * dead.sum() or size[dead].hasnans or size.name in marks.columns:
         return
-    is_still = size.iloc[np.argsort(lives.year, kind="stable")].groupby(lives.who).diff() == 0
-    is_still = is_still.sort_index().to_numpy()
-    keep_size = (
-        is_still[dead & ~is_first].sum() > (0.5 + is_still[~dead].mean()) * (dead & ~is_first).sum()
-    )
-    if not keep_size and not lives.who[dead].duplicated().any() and size.name not in marks.columns:
+    growth = size[lives.year.sort_values().index].groupby(lives.who).diff()
+    is_still = (growth == 0).where(growth.notna()).sort_index()
+    keep_size = is_still[dead].mean() > 0.5 + is_still[~dead].mean()
+    if not keep_size and lives.who[dead].is_unique and size[dead].any():
         raise DataError(
             f"The dead all have measurements, and {is_first.sum():,} are dead at their first. If "
             f"{marks.columns[0]!r} is survival to the next census, it is the response already: "
@@ -120,7 +129,7 @@ def refuse_abandoned(fates: Fates) -> None:
 def refuse_missed(fates: Fates, step: int, is_absent_stated: bool) -> None:
     """For fates in which the missed who were found later have survived."""
     is_seen, is_later = fates.having("seen"), fates.having("seen later")
-    if not is_later.any():
+    if is_later.sum() < 3:
         return
     is_known = is_seen | is_later
     missed = pd.Series(is_later[is_known]).groupby(fates.rows.year.to_numpy()[is_known] + step)
@@ -156,7 +165,7 @@ def refuse_vanished(fates: Fates, is_marked_lost: np.ndarray, columns: Sequence[
     """For records of deaths, in which those that vanish with no such record have no known fate."""
     vanished = (fates.having("lost") & ~fates.is_abandoned & ~is_marked_lost).sum()
     survived = fates.rows.survived
-    if vanished >= 5 and _is_biased(fates, lower := survived.sum() / (survived.count() + vanished)):
+    if vanished >= 3 and _is_biased(fates, lower := survived.sum() / (survived.count() + vanished)):
         raise DataError(
             f"{vanished:,} individuals vanish, and {listing(columns)} never says that they died. "
             f"If they did, give absent='dead', which makes survival {lower:.3f}. If they were lost "

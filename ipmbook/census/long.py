@@ -50,9 +50,8 @@ def _as_numbers(table: pd.DataFrame, traits: list[Any], said: Said) -> dict[Any,
         known = np.unique(numbers[np.isfinite(numbers)])
         if len(known) > 12 or (known % 1).any():
             is_word = np.isnan(numbers) & table[name].notna().to_numpy()
-            is_listed = (
-                said.is_dead | said.is_lost | (said.is_alive & ~said.unlisted.get(name, True))
-            )
+            is_unlisted = said.unlisted.get(name, np.True_)
+            is_listed = said.is_dead | said.is_lost | (said.is_alive & ~is_unlisted)
             wanted = "a number, or be listed in dead=, dormant= or lost="
             refuse_rows(table, name, is_word & ~is_listed, wanted, "the census")
             converted[name] = numbers
@@ -244,11 +243,8 @@ def from_long(
     rules = Rules(year, as_list(id), spared, absent_fate, missed, step or 1, site, visits)
     fates = _with_blanks(table, lives, is_seen, is_dead, is_open & ~is_seen, unmeasured, rules)
 
-    explained = [*as_list(id), year, size.name, "age", *as_list(covariates)]
-    codes = table.drop(columns=[*explained, *marks.columns], errors="ignore")
-    for name in set(said.unlisted) - set(explained):
-        codes[name] = table[name].where(said.unlisted[name])
-    ambiguities.refuse_codes(codes, fates, size.to_numpy(), marks)
+    no_codes = [*as_list(id), year, "age", *as_list(covariates)]
+    ambiguities.refuse_codes(table, fates, size, marks, said, no_codes)
     ambiguities.refuse_abandoned(fates)
     if missed is None:
         ambiguities.refuse_missed(fates, rules.step, absent is not None)

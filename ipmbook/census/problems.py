@@ -49,7 +49,7 @@ def problems_in(
     for name in as_list(id):
         report(table[name].isna().to_numpy(), "impossible value", name, "it must be given")
     is_dated = np.isfinite(lives.year) & (lives.year == lives.year.round())
-    report(~is_dated, "impossible value", year, "it must be a whole number, or a date")
+    report(~is_dated, "impossible value", year, "it must be a whole year, or a written date")
     for name, (is_invalid, wanted) in said.invalid.items():
         report(is_invalid, "impossible value", name, f"it must be {wanted}")
     for name, (low, high) in limits.items():

@@ -42,7 +42,7 @@ def _field_seasons(months: np.ndarray, who: np.ndarray) -> np.ndarray:
 
     def faults(start: int) -> tuple[int, int]:
         apart = (later - start) // 12 - (earlier - start) // 12
-        misplaced = np.count_nonzero(apart != np.round((later - earlier) / 12))
+        misplaced = int((apart != np.round((later - earlier) / 12)).sum())
         return misplaced, len(np.unique((distinct - start) // 12))
 
     seasons = (months - min(range(12), key=faults)) // 12

@@ -109,8 +109,8 @@ def _cached(path: Path) -> Parsed:
     with contextlib.suppress(OSError):
         file.parent.mkdir(parents=True, exist_ok=True)
         text = np.frombuffer(json.dumps(described).encode(), np.uint8)
-        with atomic_write(file) as stream:
-            np.savez(stream, described=text, entries=entries)
+        with atomic_write(file) as draft:
+            np.savez(draft, described=text, entries=entries)
     return described, entries
 
 

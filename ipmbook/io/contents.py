@@ -80,7 +80,8 @@ def as_utf8(contents: bytes, encoding: str | None, path: Path) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00\r\n")
     if b"\x00" in data:
         raise unreadable
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+    is_from_windows = b"\r" in data and b"\r\n" in data
+    return data.replace(b"\r", b"" if is_from_windows else b"\n")
 
 
 def chosen_table(tables: Mapping[str, Any], wanted: str | None, path: Path) -> str:

@@ -94,7 +94,7 @@ def _has_leading_zero(body: bytes, separator: str) -> bool:
 
 
 def _cells(
-    body: bytes, separator: str, sample: pd.DataFrame, wanted: numbers.Typing, plain: list[int]
+    body: bytes, separator: str, sample: pd.DataFrame, mark: str, plain: list[int]
 ) -> pd.DataFrame:
     """The columns `plain` are numbers if that loses nothing, and the others are text."""
 
@@ -120,9 +120,11 @@ def _cells(
         plain = [i for i in plain if not np.isin(pairs[i], padded, kind="table").any()]
     text = {i: object for i in sample if i not in plain}
     gaps = {i: [""] for i in text}
-    gaps |= {i: ["", "NA", *set(sample[i]) & numbers.GAPS_AMONG_NUMBERS] for i in plain}
-    table = read(list(sample), dtype=text, na_values=gaps, decimal=wanted.decimal)
-    if failed := [i for i in plain if not numbers.is_exact(table[i])]:
+    gaps |= {
+        i: ["", "NA", *set(sample[i]) & (numbers.GAPS | numbers.GAPS_AMONG_NUMBERS)] for i in plain
+    }
+    table = read(list(sample), dtype=text, na_values=gaps, decimal=mark)
+    if failed := [i for i in plain if table[i].dtype.kind not in "if" or table[i].max() >= 1e15]:
         table[failed] = read(failed, dtype=object, na_values=[""])
     return table
 
@@ -145,11 +147,18 @@ def read_delimited(
     if outline != full_row * lines:
         later = (row for row in rows_in(data, separator, path) if row[0] >= start)
         _refuse_ragged(later, names, path)
-    sample = pd.DataFrame([cells[: len(names)] for _, cells in rows], dtype=object).fillna("")
-    plain, mark = numbers.plain_columns(sample, names, wanted)
+    sample = pd.DataFrame(dict(rows).values(), list(dict(rows)), dtype=object).iloc[:, : len(names)]
+    values = {i: numbers.values_in(sample[i].drop_duplicates(), wanted.missing) for i in sample}
+    plain = [i for i in sample if names[i] not in wanted.text and numbers.is_numeric(values[i])]
+    if plain and wanted.decimal is None:
+        found = pd.concat([values[i] for i in plain])
+        wanted = wanted._replace(decimal=numbers.decimal_mark(found, separator, path))
     try:
-        table = _cells(body, separator, sample, wanted._replace(decimal=mark), plain)
+        table = _cells(body, separator, sample, wanted.decimal or ".", plain)
     except pd.errors.ParserError as error:
         raise DataError(f"{path} cannot be split into cells: {error}") from error
-    table = only_records(table.set_axis(table.index + start), names, path)
-    return numbers.typed(with_names(table, names, path), wanted, path, separator, mark)
+    table = with_names(only_records(table.set_axis(table.index + start), names, path), names, path)
+    columns = {
+        name: numbers.typed(x, wanted, name in wanted.text, path) for name, x in table.items()
+    }
+    return pd.DataFrame(columns, copy=False).reset_index(drop=True)

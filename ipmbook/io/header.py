@@ -78,7 +78,9 @@ def split_header(rows: list[Row], header: int | None, path: Path) -> tuple[list[
 
 def only_records(table: pd.DataFrame, names: list[str], path: Path) -> pd.DataFrame:
     """Leave out notes, the repeated headers of joined files, and last rows of totals."""
-    fullest = table.head(100).count().iloc[1:].idxmax()  # A note is blank there.
+    fullest = (
+        table.head(100).count().iloc[min(1, len(names) - 1) :].idxmax()
+    )  # Notes leave it blank.
     is_suspect = table[fullest].isna().to_numpy()
     if table[fullest].dtype == object:
         is_suspect = is_suspect | (table[fullest].to_numpy() == names[fullest])

@@ -37,8 +37,8 @@ class MatrixDatabase(Database[MatrixModel]):
     matA. Where the parts are absent, have gaps, or differ from matA by over 0.5% in the growth
     rate, it is matA alone, which has no life histories. A missing or negative entry that leaves
     neither raises an error that names it, unless it is within 1e-6 of zero. So does fecundity that
-    was not measured. Rows keep their numbers through `filter`. A growth rate is for the matrix's own
-    step, which need not be a year.
+    was not measured. Rows keep their numbers through `filter`. A growth rate is for the matrix's
+    own step, which need not be a year.
 
     Attributes
     ----------

@@ -103,9 +103,9 @@ class Entry:
     def model(self) -> MatrixModel:
         if self.mixes_seasons:
             raise ModelError(
-                "Seasons follow one another, so the mean of their matrices describes no population. "
-                "Join them in order with MatrixModel.then; or take each season's mean, with "
-                "'MatrixStartMonth' among the columns of the mean."
+                "Seasons follow one another, so the mean of their matrices describes no "
+                "population. Join them in order with MatrixModel.then; or take each season's mean, "
+                "with 'MatrixStartMonth' among the columns of the mean."
             )
         if self.lacks_fecundity:
             raise ModelError(

@@ -57,7 +57,7 @@ def sheet_as_text(
         _refuse_missing_results(archive, book.sheet_names.index(name), path)
     sheet = sheets[name]
     require_room(12.0 * sheet.total_height * sheet.total_width, path)
-    rows = sheet.to_python(skip_empty_area=False, preserve_errors=True)
+    rows: list[list[Any]] = sheet.to_python(skip_empty_area=False, preserve_errors=True)
     for (top, left), (bottom, _) in sheet.merged_cell_ranges if has_merges else ():
         for row in rows[top + 1 : bottom + 1] if left < len(rows[0]) else ():
             row[left] = rows[top][left]

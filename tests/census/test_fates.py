@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import ipmbook as ipm
 from ipmbook.census import from_long, from_wide, summary
-from ipmbook.errors import DataError, InputWarning
+from ipmbook.errors import DataError
 from tests import models
 
 NAN = np.nan
@@ -47,9 +47,8 @@ def test_half_survive_each_step(records, options):
 @pytest.mark.parametrize("name", ["site", "Ort"])
 def test_a_site_without_a_census_is_noticed(name):
     records = pd.concat([HALVING, SKIPPING]).rename(columns={"site": name})
-    with pytest.warns(InputWarning, match=f"no record for {name} 'b' in 2002.*site="):
-        assert from_long(records, "z").survived.mean() == 0.5
-    assert from_long(records, "z", site=[]).survived.mean() == 130 / 280
+    assert from_long(records, "z").survived.mean() == 0.5
+    assert from_long(records, "z", site=[], missed="survived").survived.mean() == 130 / 280
 
 
 def test_the_summary_gives_each_fate_with_its_reason():
@@ -87,32 +86,36 @@ def test_wide_columns_may_be_spelt_in_many_ways(names, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("columns", "message", "options"),
+    ("columns", "options"),
     [
-        ({"seeds_2020": 1, "seeds_2021": [1, 2, 0, 0]}, "unmeasured=", {"unmeasured": "absent"}),
-        ({"note_2021": [None, None, "eaten", None]}, "unmeasured=", {"unmeasured": "absent"}),
-        ({"age_2020": 1, "age_2021": 2}, "unmeasured=", {"unmeasured": "absent"}),
-        ({"dead_2021": [0, NAN, 1, 1]}, "dead='dead'", {"dead": "dead"}),
-        ({"alive_2020": 1, "alive_2021": [1, 1, 0, 0]}, "alive='alive'", {"alive": "alive"}),
-        ({"status_2020": "A", "status_2021": list("AADD")}, "'D'", {"dead": {"status": "d"}}),
-        (
-            {"s_2020": "alive", "s_2021": ["Flowering"] * 2 + ["Dead", "died"]},
-            "'s'",
-            {"alive": "s"},
-        ),
+        ({"seeds_2020": 1, "seeds_2021": [1, 2, 0, 0]}, {"unmeasured": "absent"}),
+        ({"age_2020": 1, "age_2021": 2}, {"unmeasured": "absent"}),
+        ({"dead_2021": [0, NAN, 1, 1]}, {"dead": "dead"}),
+        ({"alive_2020": 1, "alive_2021": [1, 1, 0, 0]}, {"alive": "alive"}),
+        ({"status_2020": "A", "status_2021": list("AADD")}, {"dead": {"status": "d"}}),
+        ({"s_2020": "alive", "s_2021": ["Flowering"] * 2 + ["Dead"] * 2}, {"alive": "s"}),
     ],
 )
-def test_what_is_written_beside_the_dead_is_no_sighting(columns, message, options):
-    with pytest.warns(InputWarning, match=message):
-        assert from_wide(WIDE.assign(**columns), "z").survived.mean() == 0.5
-    assert from_wide(WIDE.assign(**columns), "z", **options).survived.mean() == 0.5
+def test_what_is_written_beside_all_the_dead_is_no_sighting(columns, options):
+    for stated in ({}, options):
+        assert from_wide(WIDE.assign(**columns), "z", **stated).survived.mean() == 0.5
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [{"note_2021": [None, None, "eaten", None]}, {"seeds_2020": 1, "seeds_2021": [1, 2, 5, 0]}],
+)
+def test_blanks_that_may_be_of_the_living_are_refused(columns):
+    with pytest.raises(DataError, match="unmeasured='alive'.*unmeasured='absent', for 0.500"):
+        from_wide(WIDE.assign(**columns), "z")
+    assert from_wide(WIDE.assign(**columns), "z", unmeasured="absent").survived.mean() == 0.5
+    assert from_wide(WIDE.assign(**columns), "z", unmeasured="alive").survived.mean() >= 0.75
 
 
 def test_a_melted_table_has_rows_for_the_unborn_and_the_dead():
     census = ipm.simulate(models.sheep(), 80, 6, seed=1)
     wide = census.pivot(index="id", columns="year", values="z").reset_index()
-    with pytest.warns(InputWarning, match="0 are taken as alive"):
-        found = from_long(wide.melt("id", var_name="year", value_name="z"), "z")
+    found = from_long(wide.melt("id", var_name="year", value_name="z"), "z")
     assert found.survived.mean() == census.query("year < 5").survived.mean()
 
 
@@ -132,7 +135,7 @@ def test_the_dormant_are_alive_and_the_lost_are_unknown():
     marks = {"dead": {"fate": "dead"}, "dormant": {"fate": "below"}, "lost": {"fate": "gone"}}
     found = from_wide(records, "z", **marks).query("year == 2020")
     np.testing.assert_array_equal(found.survived, [1, 0, 1, NAN])
-    with pytest.warns(InputWarning, match="'below', 'gone' is taken as alive"):
+    with pytest.raises(DataError, match="'below', 'gone' never has a measurement"):
         from_wide(records, "z", dead=marks["dead"])
     with pytest.raises(DataError, match="no row has that in 'fate'. Did you mean 'dead'"):
         from_wide(records, "z", dead={"fate": "deed"})
@@ -145,8 +148,11 @@ def test_the_missed_are_counted_fairly():
     who, year = np.nonzero(is_open & (rng.random(is_open.shape) < 0.7))
     records = {"id": who, "year": year, "alive": was_alive[who, year]}
     records["z"] = np.where(records["alive"], 1.0, NAN)
-    with pytest.warns(InputWarning, match="missed='unknown'"):
-        assert from_long(records, "z", alive="alive").survived.mean() > 0.64
+    with pytest.raises(DataError, match="missed='unknown'"):
+        from_long(records, "z", alive="alive")
+    assert from_long(records, "z", alive="alive", missed="survived").survived.mean() > 0.64
+    with pytest.raises(DataError, match=r"finds about 7\d% .* nearer 0\.(59|60).*Recaptures"):
+        from_long(pd.DataFrame(records).query("alive == 1"), "z")
     found = from_long(records, "z", alive="alive", missed="unknown")
     assert found.survived.mean() == pytest.approx(0.6, abs=0.02)
 
@@ -157,9 +163,9 @@ def test_the_missed_are_counted_fairly():
         (lambda: from_long(cohort({2000: 8, 2005: 4, 2010: 2}), "z"), "5 years apart.*step=5"),
         (lambda: from_long(cohort({1: 80, 2: 40, 3: 1, 4: 10}), "z"), "census of 3 missed most"),
         (lambda: from_long(pd.concat([HALVING, SKIPPING.head(120)]), "z"), "vanish together"),
-        (lambda: from_wide(WIDE.fillna(0), "z"), r"dead=\{'z': 0\}"),
-        (lambda: from_wide(WIDE.fillna(-999), "z"), r"dead=\{'z': -999\}"),
-        (lambda: from_long(ipm.read_census(ipm.census.template()), "size"), "alive='alive'"),
+        (lambda: from_wide(WIDE.fillna(0), "z"), r"dead=\{'z': \[0\]\}"),
+        (lambda: from_wide(WIDE.fillna(-999), "z"), r"dead=\{'z': \[-999\]\}"),
+        (lambda: from_long(HALVING.rename(columns={"id": "ID"}), "z"), "Give id='ID'"),
         (
             lambda: from_long(
                 HALVING.assign(on=HALVING.id * 2 < 160 / 2 ** (HALVING.year - 1999)),
@@ -171,7 +177,7 @@ def test_the_missed_are_counted_fairly():
     ],
 )
 def test_a_doubt_names_the_argument_that_settles_it(call, message):
-    with pytest.warns(InputWarning, match=message):
+    with pytest.raises(DataError, match=message):
         call()
 
 
@@ -207,28 +213,29 @@ def test_the_columbine(real):
 PAIR = pd.DataFrame({"id": [1, 2, 1, 2], "year": [1, 1, 2, 2], "z": [3, 4, 5, None]})
 
 
-def test_a_word_is_read_whole():
+def test_only_the_documented_words_need_no_listing():
     def fates(word):
-        return from_long(PAIR.assign(s=["Non-flowering"] * 3 + [word]), "z", alive="s").survived[:2]
+        return from_long(PAIR.assign(s=["alive"] * 3 + [word]), "z", alive="s").survived[:2]
 
-    assert fates("not alive").tolist() == fates("Found dead").tolist() == [1, 0]
-    for word in ["died back", "alive?", "dead or dormant", "not present"]:
-        with pytest.raises(DataError, match="For other codes, list them"):
+    assert fates("Dead ").tolist() == fates("died").tolist() == [1, 0]
+    assert fates("dormant").tolist() == [1, 1]
+    np.testing.assert_array_equal(fates("missing"), [1, NAN])
+    for word in ["died back", "alive?", "dead or dormant", "not present", "mort"]:
+        with pytest.raises(DataError, match="List it in dead="):
             fates(word)
-    with pytest.warns(InputWarning, match="Nothing in 's' was read as a death"):
-        fates("absent")
 
 
 @pytest.mark.parametrize("traits", [["z", "seeds"], ["seeds", "z"]])
 def test_no_seeds_is_no_measurement_even_among_the_traits(traits):
-    with pytest.warns(InputWarning, match="unmeasured="):
-        assert from_long(PAIR.assign(seeds=[2, 0, 6, 0]), traits).survived.mean() == 0.5
+    assert from_long(PAIR.assign(seeds=[2, 0, 6, 0]), traits).survived.mean() == 0.5
 
 
-@pytest.mark.parametrize("ids", [[1, 2, "1", "2"], ["a1", "b", "A1 ", "b"], ["7", "8", "007", "8"]])
-def test_ids_that_differ_only_in_spelling_are_pointed_out(ids):
-    records = PAIR.assign(id=ids, z=1.0)
-    with pytest.warns(InputWarning, match="differ only in case"):
+@pytest.mark.parametrize(
+    "ids", [(1, "1"), ("a1", "A1 "), ("7", "007"), ("A-1", "A\u201301"), ("\u00e9", "e\u0301")]
+)
+def test_ids_that_differ_only_in_spelling_are_refused(ids):
+    records = PAIR.assign(id=[ids[0], "b", ids[1], "b"], z=1.0)
+    with pytest.raises(DataError, match="differ only in case"):
         from_long(records, "z")
     assert set(ipm.census.check(records).problem) == {"similar id"}
     assert from_long(records.assign(id=["a", "A"] * 2), "z").survived.mean() == 1
@@ -236,8 +243,18 @@ def test_ids_that_differ_only_in_spelling_are_pointed_out(ids):
 
 def test_a_place_may_have_any_name_and_a_column_any_case():
     records = pd.concat([HALVING, SKIPPING.head(120)]).rename(columns={"site": "bed"})
-    with pytest.warns(InputWarning, match="vanish together at bed"):
+    with pytest.raises(DataError, match="vanish together at bed"):
         from_long(records, "z", id=["bed", "id"])
+    assert from_long(records, "z", site="bed").survived.mean() == 0.5
     assert from_wide(WIDE.rename(columns={"z_2021": "Z21"}), "z").survived.mean() == 0.5
-    with pytest.warns(InputWarning, match="'z_2022_cm' is not taken as a census"):
+    with pytest.raises(DataError, match="'z_2022_cm' would not be taken as a census"):
         from_wide(WIDE.assign(z_2022_cm=SIZES[2]), "z")
+
+
+def test_tags_that_were_read_as_decimals_are_refused(tmp_path):
+    stems = [(1, 2000), (2, 2000), (2, 2001), (10, 2001)]
+    lines = [f"{tree}.{stem},{year},9" for tree in range(1, 21) for stem, year in stems]
+    (path := tmp_path / "stems.csv").write_text("\n".join(["id,year,dbh", *lines]))
+    with pytest.raises(DataError, match=r"text=\['id'\]"):
+        from_long(ipm.read_census(path), "dbh")
+    assert from_long(ipm.read_census(path, text=["id"]), "dbh").survived.mean() == 0.5

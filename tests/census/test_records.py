@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, InputWarning
+from ipmbook.errors import DataError
 from tests import models
 
 NAN = np.nan
@@ -36,9 +36,10 @@ def test_gaps_are_not_deaths():
     assert found.z_next.isna().all()
     found = ipm.census.from_long(records, "z", alive="alive", absent="dead", missed="survived")
     np.testing.assert_array_equal(found.survived, [1, NAN, NAN, 0, 0])
-    with pytest.warns(InputWarning, match="2 years apart"):
-        no_census = ipm.census.from_long({"id": [1, 2], "year": [1, 3], "z": [1, 1]}, "z")
-    assert no_census.survived.isna().all()
+    apart = {"id": [1, 2], "year": [1, 3], "z": [1, 1]}
+    with pytest.raises(DataError, match="2 years apart"):
+        ipm.census.from_long(apart, "z")
+    assert ipm.census.from_long(apart, "z", step=1).survived.isna().all()
 
 
 def test_check_names_each_problem_by_row():
@@ -54,7 +55,7 @@ def test_check_names_each_problem_by_row():
         "e": "duplicate",
     }
     assert ipm.census.check(ipm.read_census(ipm.census.template()), alive="alive").empty
-    with pytest.raises(DataError, match="Row 'c': return from the dead"):
+    with pytest.raises(DataError, match="Row 'e': duplicate"):
         ipm.census.from_long(records, "z", alive="alive")
 
 

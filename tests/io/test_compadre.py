@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rdata
+from scipy import sparse
 
 import ipmbook as ipm
 from ipmbook.errors import DataError, ModelError, ReadWarning, UndefinedWarning
@@ -99,7 +101,7 @@ def test_a_cache_that_cannot_be_written_costs_nothing(own_cache):
 def test_other_files_are_refused(own_cache, tmp_path):
     for contents in [b"", b"a,b\n1,2\n", (FILES / "list.RData").read_bytes()[:200]]:
         (path := tmp_path / "bad.RData").write_bytes(contents)
-        with pytest.raises(DataError, match="not an R data file"):
+        with pytest.raises(DataError, match="not an R data file|cut short"):
             ipm.read_compadre(path)
     with pytest.raises(DataError, match="0 matrix databases"):
         ipm.read_compadre(FILES / "other.RData")
@@ -154,7 +156,9 @@ def test_every_matrix_gives_values_or_a_reason(plants, analysis):
     with pytest.warns(UndefinedWarning, match="have a note"):
         table = plants.map(analysis, any_step=True)
     is_empty = table.drop(columns="note").isna().all(axis=1)
-    reasons = "missing|negative|growth rate is 0|apart from|Give start=|would be too long"
+    reasons = (
+        "missing|not measured|negative|growth rate is 0|apart from|Give start=|would be too long"
+    )
     assert table.note[is_empty].str.contains(reasons).all()
     for name, values in table[~is_empty].drop(columns="note").items():
         assert table.note[values.index[~np.isfinite(values)]].str.contains(name).all()
@@ -239,8 +243,84 @@ def test_every_growth_rate_of_version_6_is_that_of_matA(real):
         table = database.map(ipm.growth_rate, any_step=True)
     for row, (rate, note) in table.iterrows():
         A = database.matrices(row)["A"]
-        if np.isnan(A).any():
+        if "not measured" in note:
+            assert database.metadata.MatrixFec[row] == "No"
+        elif np.isnan(A).any():
             assert "missing" in note
         else:
             assert rate == pytest.approx(models.dominant(A), rel=0.005, abs=1e-12)
     assert len(ipm.studies.null_model.compadre_subset(database)[0]) > 50
+
+
+SUMMER = np.array([[0, 0], [0.8, 0.9]]), np.array([[0, 3.0], [0, 0]])
+WINTER = np.array([[0.1, 0], [0, 0.6]]), np.zeros((2, 2))
+
+
+@pytest.fixture
+def written(own_cache, tmp_path):
+    def read(objects):
+        rdata.write_rds(path := tmp_path / "models.rds", objects)
+        return ipm.read_compadre(path)
+
+    return read
+
+
+def laid_out(parts, **columns):
+    mat = [{"matA": U + F, "matU": U, "matF": F, "matC": 0 * U} for U, F in parts]
+    columns = {"Species": ["Herb"] * len(parts)} | columns
+    return {"metadata": {name: np.array(x) for name, x in columns.items()}, "mat": mat}
+
+
+@pytest.mark.parametrize("flag", [{"MatrixSeasonal": "Yes"}, {"MatrixComposite": "Seasonal"}])
+def test_seasons_are_joined_and_never_averaged(written, flag):
+    columns = {name: [value] * 4 for name, value in flag.items()}
+    plants = written(laid_out([SUMMER, WINTER] * 2, MatrixStartMonth=["4", "10"] * 2, **columns))
+    with pytest.raises(ModelError, match="Seasons follow one another.*MatrixStartMonth"):
+        plants.mean("Species")[0]
+    summer, winter = plants.mean(["Species", "MatrixStartMonth"]).values()
+    expected = models.dominant(sum(WINTER) @ sum(SUMMER))
+    assert ipm.growth_rate(summer.then(winter)) == pytest.approx(expected)
+
+
+def test_steps_of_different_lengths_are_not_averaged(written):
+    means = written(laid_out([SUMMER, WINTER], ProjectionInterval=["1", "5"])).mean("Species")
+    assert means.metadata.ProjectionInterval.tolist() == ["1", "5"]
+
+
+def test_the_dandelion_declines(plants):
+    seasons = plants.filter(lambda t: t.SpeciesAuthor == "Taraxacum_officinale")
+    with pytest.warns(UndefinedWarning, match="Seasons follow one another"):
+        assert seasons.mean("SpeciesAuthor").map(ipm.growth_rate).growth_rate.isna().all()
+    year = np.linalg.multi_dot([seasons.matrices(row)["A"] for row in list(seasons)[::-1]])
+    assert models.dominant(year) < 1
+
+
+def test_fecundity_that_was_not_measured_is_a_gap(written):
+    U, F = SUMMER
+    plants = written(laid_out([(U, F), (U / 2, 0 * F)], MatrixFec=["Yes", "No"]))
+    np.testing.assert_allclose(plants.mean("Species")[0].K, 0.75 * U + F)
+    assert plants.flags.missing.tolist() == [False, True]
+    for unmeasured in (lambda: plants[1], lambda: plants.mean("MatrixFec")[1]):
+        with pytest.raises(ModelError, match="Fecundity was not measured"):
+            unmeasured()
+
+
+@pytest.mark.parametrize("form", ["mat_{}", "mat.{}", "Mat{}", "{}_mat", "{}matrix"])
+def test_parts_are_one_model_however_they_are_spelt(written, form):
+    U, F = SUMMER
+    (model,) = written(
+        [{form.format(k): x for k, x in {"A": U + F, "U": U, "F": F}.items()}]
+    ).values()
+    np.testing.assert_array_equal([model.P, model.F], SUMMER)
+
+
+def test_parts_with_other_names_are_not_taken_for_models(written):
+    with pytest.raises(DataError, match="'total' is the sum of the others"):
+        written({"survival": SUMMER[0], "seeds": SUMMER[1], "total": sum(SUMMER)})
+
+
+def test_sparse_matrices_are_read_or_named(own_cache):
+    model = ipm.MatrixModel(*map(sparse.csr_array, SUMMER))
+    assert ipm.growth_rate(model) == pytest.approx(models.dominant(sum(SUMMER)))
+    with pytest.raises(DataError, match="wet is a sparse.*as.matrix"):
+        ipm.read_compadre(FILES / "sparse.rds")

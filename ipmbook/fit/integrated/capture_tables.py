@@ -57,7 +57,8 @@ def refuse_deaths(captures: pd.DataFrame, animal: np.ndarray, id: list[Any]) -> 
     """Of a code for the dead, among live captures in order of animal and year."""
     year = captures.year.to_numpy()
     lives = Lives(animal, year, year < year.max(), np.append(animal[1:] == animal[:-1], False))
-    for code in death_codes(captures.drop(columns=[*id, "year", "age"], errors="ignore"), lives):
+    names = [name for name in captures if name not in [*id, "year", "age"]]
+    for code in death_codes(captures, names, lives):
         raise DataError(
             f"The column {code.name!r} seems to mark {code.individuals:,} animals as dead, with "
             f"{listing(code.values, 3)}, but those rows would be taken as live captures. Mark dead "

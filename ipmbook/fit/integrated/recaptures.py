@@ -284,8 +284,8 @@ class Recaptures(Frozen):
             occasions = with_skipped_years(occasions, len(table))
         order = np.lexsort([table.year, animal])
         table, animal, is_dead = table.iloc[order], animal[order], is_dead[order]
-        refuse_deaths(table[~is_dead], animal[~is_dead], as_list(id))
         refuse_misses(table, animal)
+        refuse_deaths(table[~is_dead], animal[~is_dead], as_list(id))
         options = searched, as_list(id), last_year
         return cls._of_encounters(
             table, animal, is_dead, occasions, rates, *options, keep_last=keep_last

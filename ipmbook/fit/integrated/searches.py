@@ -59,7 +59,7 @@ def of_captures(
     years: np.ndarray,
     searched: Any,
     id: list[Any],
-    last_search: int | None = None,
+    last_search: float | None = None,
 ) -> Searches:
     """For captures in order of animal and year."""
     before = np.flatnonzero(animal[1:] == animal[:-1])

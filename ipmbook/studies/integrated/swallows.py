@@ -271,7 +271,7 @@ def fit(model: str, study: Study, terms: Terms, **options: Any) -> ipm.Posterior
         "brood_size": (f"brood_size ~ {right['brood_size']}", "normal"),
     }
     options |= {
-        "recaptures": ipm.Recaptures.from_captures(study.captures),
+        "recaptures": ipm.Recaptures.from_captures(study.captures, keep_last="z"),
         "environment": study.environment,
     }
     if model != "ind":

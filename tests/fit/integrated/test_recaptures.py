@@ -114,14 +114,14 @@ def changed(row, column, value):
         (changed("b", 2002, None), "row 'b'.*a number"),
         (changed("a", "age", -1), "row 'a'"),
         (changed("b", "z", None), "'z'.*row 'b'"),
-        (HISTORIES.drop(columns=2002), "every year"),
+        (HISTORIES[[2001, "age", "z"]], "one column for each occasion"),
         (HISTORIES.iloc[2:], "No animal was caught again"),
     ],
 )
 def test_bad_histories_name_the_row(table, message):
     rates = BY_AGE | {"survival": ("~ z", "bernoulli")}
     with pytest.raises(DataError, match=message):
-        ipm.fit_joint(None, rates, recaptures=ipm.Recaptures.from_histories(table))
+        ipm.fit_joint(None, rates, recaptures=ipm.Recaptures.from_histories(table, frequency=[]))
 
 
 def test_other_mistakes_are_named():
@@ -178,8 +178,8 @@ def test_histories_and_m_arrays_take_a_year_without_a_search():
 def test_dead_recoveries_and_frequencies_are_not_passed_over():
     with pytest.raises(DataError, match="A dead recovery"):
         ipm.Recaptures.from_histories({2001: [1, 1], 2002: [2, 1]})
-    with pytest.raises(DataError, match="'freq' would have no effect"):
-        ipm.Recaptures.from_histories({2001: [1, 1], 2002: [0, 1], "freq": [30, 9]})
+    with pytest.raises(DataError, match="'count' would have no effect.*frequency="):
+        ipm.Recaptures.from_histories({2001: [1, 1], 2002: [1, 1], "count": [30, 9]})
     with pytest.raises(DataError, match="mark 1 animals as dead"):
         ipm.Recaptures.from_captures({"id": [1, 1], "year": [1, 2], "fate": ["alive", "dead"]})
 
