@@ -1,7 +1,12 @@
-"""How many processes share some work, when the caller does not say."""
+"""How many processes share some work when the caller does not say, and when they end."""
 
+import contextlib
 import os
+import threading
+import time
 from typing import Any
+
+import psutil
 
 from ipmbook._memory import free_memory
 from ipmbook.errors import ModelError
@@ -29,3 +34,16 @@ def default_workers() -> int:
     import joblib
 
     return _from_environment() or max(1, min(joblib.cpu_count(), free_memory()[0] // _BYTES_EACH))
+
+
+def end_with(parent: int) -> None:
+    """Make this worker end when the process `parent` does, even if that is killed."""
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,10 +1,13 @@
 """The errors and warnings that ipmbook raises, for catching or filtering by kind."""
 
+import contextlib
 import functools
 import os
 import sys
 import warnings
+from contextvars import ContextVar
 from types import FrameType
+from typing import Any, NamedTuple
 
 __all__ = [
     "ConvergenceError",
@@ -256,10 +259,33 @@ class SyntheticDataWarning(IpmbookWarning):
     """
 
 
+class _Recording(NamedTuple):
+    """A block of `_batch.recorded_warnings`."""
+
+    caught: list[Warning]
+    outer_filters: list[Any]
+
+    def is_filtered_inside(self, message: str, category: type[Warning]) -> bool:
+        """Whether code within the block has set a filter of its own for this warning."""
+        for entry in list(warnings.filters):
+            _, pattern, kind, _, _ = entry
+            is_match = issubclass(category, kind) and (pattern is None or pattern.match(message))
+            if is_match and not any(entry is outer for outer in self.outer_filters):
+                return True
+        return False
+
+
+_recording: ContextVar[_Recording | None] = ContextVar("recording", default=None)
+
+
 def _warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's line however deep in the package this is."""
-    # functools stands between the frames of a cached property.
-    inside = (os.path.dirname(__file__) + os.sep, functools.__file__)
+    recording = _recording.get()
+    if recording is not None and not recording.is_filtered_inside(message, category):
+        recording.caught.append(category(message))
+        return
+    # The last two stand between the frames of a cached property, and of a context manager.
+    inside = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(inside):

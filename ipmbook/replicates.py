@@ -4,28 +4,28 @@ import contextlib
 import functools
 import numbers
 import os
-import threading
+import pickle
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ipmbook import storage
 from ipmbook._batch import held_warnings, kinds_named, warn_once
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
-from ipmbook._workers import default_workers
+from ipmbook._workers import default_workers, end_with
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import DataError, ModelError, ReplicateWarning, _warn
+from ipmbook.linalg.threads import one_thread
 
 Job = tuple[int, tuple[Any, ...], np.random.Generator]
 Outcome = dict[str, Any]
 
-# Warnings and thread limits belong to the whole process, so it runs one replicate at a time.
-_TURN = threading.RLock()
+_is_on_worker = ContextVar("is_on_worker", default=False)
 
 
 class Replicates(NamedTuple):
@@ -53,7 +53,7 @@ def _run(function: Callable[..., Any], job: Job) -> Outcome:
     number, case, rng = job
     outcome: Outcome = {"number": number}
     # One thread everywhere, since their number changes the rounding of linear algebra.
-    with _TURN, threadpool_limits(1), held_warnings() as said:
+    with one_thread(), held_warnings() as said:
         try:
             outcome["result"] = function(*case, rng)
         except Exception as error:
@@ -62,27 +62,52 @@ def _run(function: Callable[..., Any], job: Job) -> Outcome:
     return outcome | {"warnings": {kind.__name__: message for kind, message in said.items()}}
 
 
+def _run_on_worker(function: Callable[..., Any] | bytes, job: Job) -> Outcome:
+    token = _is_on_worker.set(True)
+    try:
+        return _run(pickle.loads(function) if isinstance(function, bytes) else function, job)
+    finally:
+        _is_on_worker.reset(token)
+
+
+def _on_dask(function: Callable[..., Any], jobs: list[Job], client: Any) -> Iterator[Outcome]:
+    import cloudpickle
+    from distributed import as_completed
+
+    pickled = cloudpickle.dumps(function)  # Each of a worker's threads needs a copy of its own.
+    futures = [client.submit(_run_on_worker, pickled, job, pure=False) for job in jobs]
+    try:
+        yield from (future.result() for future in as_completed(futures))
+    finally:
+        client.cancel(futures)
+
+
+def _in_processes(function: Callable[..., Any], jobs: list[Job], count: int) -> Iterator[Outcome]:
+    import joblib
+
+    pool = joblib.Parallel(
+        count,
+        backend="loky",  # Of joblib's own, no other takes closures and runs them in processes.
+        return_as="generator_unordered",  # Each result is kept as soon as it is done.
+        batch_size=1,
+        mmap_mode="c",  # Large arrays are shared until a replicate writes to one.
+        initializer=end_with,
+        initargs=(os.getpid(),),
+    )
+    yield from pool(joblib.delayed(_run_on_worker)(function, job) for job in jobs)
+
+
 def _outcomes(
     function: Callable[..., Any], jobs: list[Job], workers: int | None, client: Any
 ) -> Iterator[Outcome]:
+    if _is_on_worker.get():  # The outer run has the workers, and to wait for one could hang.
+        workers, client = 1, None
     if client is not None:
-        from distributed import as_completed
-
-        futures = [client.submit(_run, function, job, pure=False) for job in jobs]
-        try:
-            yield from (future.result() for future in as_completed(futures))
-        finally:
-            client.cancel(futures)
-        return
-    import joblib
-
-    count = min(workers or default_workers(), len(jobs))
-    if count < 2:
+        yield from _on_dask(function, jobs, client)
+    elif (count := min(workers or default_workers(), len(jobs))) > 1:
+        yield from _in_processes(function, jobs, count)
+    else:
         yield from map(functools.partial(_run, function), jobs)
-        return
-    # Results come back one by one, so that each is kept as soon as it is done.
-    pool = joblib.Parallel(count, return_as="generator_unordered", batch_size=1)
-    yield from pool(joblib.delayed(_run)(function, job) for job in jobs)
 
 
 class _Checkpoints:

@@ -1,17 +1,16 @@
 """Many published models, with a row of metadata for each."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from ipmbook._batch import result_name
+from ipmbook._batch import recorded_warnings, result_name
 from ipmbook._frozen import Frozen
 from ipmbook._progress import progress
-from ipmbook.errors import ConvergenceError, IpmbookWarning, ModelError, UndefinedWarning, _warn
+from ipmbook.errors import ConvergenceError, ModelError, UndefinedWarning, _warn
 
 M = TypeVar("M")
 _MOST_KINDS = 3  # of note, in the warning that sums them up
@@ -111,8 +110,7 @@ class Database(Frozen, Mapping[int, M]):
         results, name = [], result_name(analysis)
         notes: dict[int, list[str]] = {}
         for row in progress(self, "Models"):
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", IpmbookWarning)
+            with recorded_warnings() as caught:
                 try:
                     if row in left_out:
                         raise ModelError(left_out[row])
@@ -125,7 +123,7 @@ class Database(Frozen, Mapping[int, M]):
                     "one column or its sums, or loop over database.items()."
                 )
             results.append({name: found} if np.isscalar(found) else pd.Series(found).to_dict())
-            notes[row] = list(dict.fromkeys(map(str, [*(w.message for w in caught), *failure])))
+            notes[row] = list(dict.fromkeys(map(str, [*caught, *failure])))
         table = pd.DataFrame(results if any(results) else {name: np.nan}, self._metadata.index)
         if any(notes.values()):
             _warn(_summary(notes), UndefinedWarning)

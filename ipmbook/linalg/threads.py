@@ -7,6 +7,7 @@ several times longer with them than without.
 import contextlib
 import functools
 import math
+import sys
 import threading
 from collections.abc import Iterator
 
@@ -14,23 +15,34 @@ from threadpoolctl import LibController, ThreadpoolController
 
 _SMALL = 32  # No library shares out a matrix with so few rows.
 
+_LOCK = threading.Lock()
+_blocks: list[float] = []  # the rows of each block that is running, in any thread
+_limited: list[tuple[LibController, int]] = []  # with the number of threads that each had
 
-@functools.cache
-def _pools() -> list[LibController]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+@functools.lru_cache(maxsize=1)
+def _pools(modules: int) -> list[LibController]:
+    """The search is slow, so it is made again only when more `modules` have been imported."""
+    return list(ThreadpoolController().lib_controllers)
 
 
 @contextlib.contextmanager
 def one_thread(rows: float = math.inf) -> Iterator[None]:
-    """The limit belongs to the whole process, so only its main thread sets and restores it."""
-    if rows <= _SMALL or threading.current_thread() is not threading.main_thread():
+    """The limit belongs to the whole process, so it is lifted when the last such block ends."""
+    if rows <= _SMALL:
         yield
         return
-    shared = [(pool, count) for pool in _pools() if (count := pool.num_threads or 1) > 1]
+    with _LOCK:
+        for pool in _pools(len(sys.modules)):
+            if (count := pool.num_threads or 1) > 1:
+                _limited.append((pool, count))
+                pool.set_num_threads(1)
+        _blocks.append(rows)
     try:
-        for pool, _ in shared:
-            pool.set_num_threads(1)
         yield
     finally:
-        for pool, count in shared:
-            pool.set_num_threads(count)
+        with _LOCK:
+            _blocks.remove(rows)
+            while _limited and not _blocks:
+                pool, count = _limited.pop()
+                pool.set_num_threads(count)

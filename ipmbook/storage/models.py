@@ -1,12 +1,12 @@
 """What `save` keeps beyond a life cycle: the fits behind its rates, and matrix models."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ipmbook._batch import ignored_warnings
 from ipmbook._fields import Each, check, field, require
 from ipmbook.analysis.growth.collapse import Collapsed
 from ipmbook.errors import SurvivalWarning
@@ -33,7 +33,7 @@ def _matrix_from(saved: dict[str, Any]) -> MatrixModel:
         check(saved, {"K": np.ndarray, "undivided": str})
         return whole_matrix(saved["K"], saved["states"], saved["undivided"])
     check(saved, {"P": np.ndarray, "F": np.ndarray})
-    with warnings.catch_warnings(action="ignore", category=SurvivalWarning):  # It was, when made.
+    with ignored_warnings(SurvivalWarning):  # It was, when made.
         model = MatrixModel(saved["P"], saved["F"], saved["states"])
     if "collapsed" not in saved:
         return model

@@ -6,7 +6,6 @@ year, a mixed model, and the five types of hierarchical smooth. The tables are t
 """
 
 import itertools
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 import scipy.special
 
 import ipmbook as ipm
+from ipmbook._batch import recorded_warnings
 from ipmbook._checks import one_of
 from ipmbook._progress import progress
 from ipmbook.errors import ConvergenceError, DataError, FitWarning, SeparationError
@@ -55,8 +55,7 @@ def _attempt(rate: str, form: str, rows: pd.DataFrame, name: str) -> dict[str, A
             return ipm.fit_transition(f"{response} ~ {FORMS[form]}", rows, **options)
         return ipm.fit_rate(f"{response} ~ {FORMS[form]}", rows, family, **options)
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", FitWarning)
+    with recorded_warnings() as caught:
         try:
             try:
                 result = fit(None)
@@ -64,10 +63,10 @@ def _attempt(rate: str, form: str, rows: pd.DataFrame, name: str) -> dict[str, A
                 if form != "lines" or rows[response].nunique() == 1:
                     raise
                 result = fit("firth")
-                warnings.warn("Separated in some year, so by Firth's method.", FitWarning, 1)
+                caught.append(FitWarning("Separated in some year, so by Firth's method."))
         except (DataError, ConvergenceError) as error:
             return {"fit": None, "aic": np.nan, "note": str(error)}
-    return {"fit": result, "aic": result.aic, "note": " ".join(str(w.message) for w in caught)}
+    return {"fit": result, "aic": result.aic, "note": " ".join(map(str, caught))}
 
 
 def fit_all(ewes: pd.DataFrame, lambs: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Random environments: what changes from year to year, and how it is drawn."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -54,7 +55,7 @@ class Environment(Frozen):
         if callable(source):
             if weights is not None:
                 raise ModelError("weights go with a table of years, not with a function.")
-            self._set(_function=lambda rng, n, model: _drawn_by(source, rng, n))
+            self._set(_function=functools.partial(_drawn_by, source))
             return
         table = with_index_as_column(as_table(source))
         if not len(table):
@@ -67,8 +68,9 @@ class Environment(Frozen):
         self._set(_table=table.copy(), _shares=shares / shares.sum())
 
     @classmethod
-    def _of(cls, function: Draw) -> "Environment":
-        return object.__new__(cls)._set(_function=function)
+    def _of(cls, function: Callable[..., pd.DataFrame], *settings: Any) -> "Environment":
+        """`function` takes the settings first. It is no closure, since those cannot be pickled."""
+        return object.__new__(cls)._set(_function=functools.partial(function, *settings))
 
     @classmethod
     def markov(cls, transitions: Any, states: Table | None = None) -> "Environment":
@@ -137,11 +139,8 @@ class Environment(Frozen):
         for name, pair in variables.items():
             if np.shape(pair) != (2,) or not np.isfinite(pair).all() or pair[1] < 0:
                 raise ModelError(f"Give {name!r} as (mean, sd), with an sd that is not negative.")
-        noise = _noise(autocorrelation)
-        names, (means, sds) = list(variables), np.reshape(list(variables.values()), (-1, 2)).T
-        return cls._of(
-            lambda rng, n, model: pd.DataFrame(means + sds * noise(rng, n, len(names)), None, names)
-        )
+        means, sds = np.reshape(list(variables.values()), (-1, 2)).T
+        return cls._of(_normal_years, list(variables), means, sds, _checked(autocorrelation))
 
     @classmethod
     def random_effects(cls, group: str = "year", autocorrelation: float = 0.0) -> "Environment":
@@ -159,27 +158,10 @@ class Environment(Frozen):
         >>> years.sample(1000, seed=1, model=ipm.IPM(None, P=0, F=litter)).std().round(1).to_dict()
         {'litter.year': 0.3}
         """
-        noise = _noise(autocorrelation)
-
-        def draw(rng: np.random.Generator, n: int, model: IPM | None) -> pd.DataFrame:
-            labels = _drawable_effects(model, group)
-            return pd.DataFrame(noise(rng, n, len(labels)), None, list(map(standard_name, labels)))
-
-        return cls._of(draw)
+        return cls._of(_new_effects, group, _checked(autocorrelation))
 
     def __add__(self, other: "Environment | Table | Sampler") -> "Environment":
-        parts = self, as_environment(other)
-
-        def draw(rng: np.random.Generator, n: int, model: IPM | None) -> pd.DataFrame:
-            table = pd.concat(
-                [x._draw(rng, n, model).reset_index(drop=True) for x in parts], axis=1
-            )
-            if not table.columns.is_unique:
-                twice = table.columns[table.columns.duplicated()]
-                raise ModelError(f"Both environments give {listing(twice)}. Drop it from one.")
-            return table
-
-        return self._of(draw)
+        return self._of(_side_by_side, [self, as_environment(other)])
 
     def _paths(self, rng: np.random.Generator, count: int, years: int) -> np.ndarray:
         if self._transitions is None:
@@ -233,36 +215,70 @@ class InOrder(Environment):
 
     def __init__(self, given: Table) -> None:
         table = with_index_as_column(as_table(given))
-        is_repeated = is_constant(given)
-
-        def draw(rng: np.random.Generator, years: int, model: IPM | None) -> pd.DataFrame:
-            if len(table) < years and not is_repeated:
-                raise DataError(
-                    f"The environment has {len(table)} rows for {years} years. Its rows are taken "
-                    "in order; to draw them at random, give Environment(table)."
-                )
-            return table.iloc[np.zeros(years, int) if is_repeated else slice(years)]
-
-        self._set(_function=draw)
+        self._set(_function=functools.partial(_rows_in_order, table, is_constant(given)))
 
 
-def _noise(autocorrelation: float) -> Callable[[np.random.Generator, int, int], np.ndarray]:
+def _rows_in_order(
+    table: pd.DataFrame, is_repeated: bool, rng: np.random.Generator, years: int, model: IPM | None
+) -> pd.DataFrame:
+    if len(table) < years and not is_repeated:
+        raise DataError(
+            f"The environment has {len(table)} rows for {years} years. Its rows are taken "
+            "in order; to draw them at random, give Environment(table)."
+        )
+    return table.iloc[np.zeros(years, int) if is_repeated else slice(years)]
+
+
+def _checked(autocorrelation: float) -> float:
     if not -1 < finite(autocorrelation, "autocorrelation") < 1:
         raise ModelError(f"autocorrelation must be between -1 and 1, not {autocorrelation}.")
-
-    def draw(rng: np.random.Generator, years: int, columns: int) -> np.ndarray:
-        noise = rng.standard_normal((years, columns))
-        if not autocorrelation:
-            return noise
-        from scipy.signal import lfilter  # Slow to import, and seldom needed.
-
-        noise[1:] *= np.sqrt(1 - autocorrelation**2)
-        return np.asarray(lfilter([1], [1, -autocorrelation], noise, axis=0))
-
-    return draw
+    return autocorrelation
 
 
-def _drawn_by(function: Sampler, rng: np.random.Generator, years: int) -> pd.DataFrame:
+def _noise(
+    autocorrelation: float, rng: np.random.Generator, years: int, columns: int
+) -> np.ndarray:
+    noise = rng.standard_normal((years, columns))
+    if not autocorrelation:
+        return noise
+    from scipy.signal import lfilter  # Slow to import, and seldom needed.
+
+    noise[1:] *= np.sqrt(1 - autocorrelation**2)
+    return np.asarray(lfilter([1], [1, -autocorrelation], noise, axis=0))
+
+
+def _normal_years(
+    names: list[str],
+    means: np.ndarray,
+    sds: np.ndarray,
+    autocorrelation: float,
+    rng: np.random.Generator,
+    years: int,
+    model: IPM | None,
+) -> pd.DataFrame:
+    return pd.DataFrame(means + sds * _noise(autocorrelation, rng, years, len(names)), None, names)
+
+
+def _new_effects(
+    group: str, autocorrelation: float, rng: np.random.Generator, years: int, model: IPM | None
+) -> pd.DataFrame:
+    names = list(map(standard_name, _drawable_effects(model, group)))
+    return pd.DataFrame(_noise(autocorrelation, rng, years, len(names)), None, names)
+
+
+def _side_by_side(
+    parts: list[Environment], rng: np.random.Generator, years: int, model: IPM | None
+) -> pd.DataFrame:
+    table = pd.concat([x._draw(rng, years, model).reset_index(drop=True) for x in parts], axis=1)
+    if not table.columns.is_unique:
+        twice = table.columns[table.columns.duplicated()]
+        raise ModelError(f"Both environments give {listing(twice)}. Drop it from one.")
+    return table
+
+
+def _drawn_by(
+    function: Sampler, rng: np.random.Generator, years: int, model: IPM | None
+) -> pd.DataFrame:
     table = as_table(function(rng, years))
     if len(table) != years:
         raise DataError(

@@ -2,7 +2,6 @@
 
 import functools
 import operator
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ipmbook as ipm
+from ipmbook._batch import ignored_warnings
 from ipmbook._checks import one_of
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import FitWarning
@@ -84,7 +84,7 @@ def _replicate(design: str, chances: tuple[bool, ...], rng: np.random.Generator)
         fit, true = _from_counts(design == "census", rng)
     tables = []
     for chance, stream in zip(chances, rng.spawn(len(chances)), strict=True):
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
+        with ignored_warnings(FitWarning):
             posterior = fit(demographic=chance, method="laplace", draws=400, seed=stream)
         table = posterior.summary().assign(true=true).dropna(subset="true")
         if design == "swallows":

@@ -5,7 +5,6 @@ scenario I, harms all alike in II, and in III spares those with a large trait.
 """
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import ipmbook as ipm
+from ipmbook._batch import ignored_warnings, recorded_warnings
 from ipmbook._checks import listing, one_of
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, DataError, IpmbookWarning, ModelError
@@ -385,9 +385,8 @@ def _replicate(
     fits, parameters, yearly = [], [], []
     for label, model, share, field in (case for case in cases if case[0] in labels):
         case, error = {"model": label, "filiations": share}, ""
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", IpmbookWarning)
-            warnings.filterwarnings("ignore", _DRIFT)  # The paper's models leave it out.
+        # The paper's models leave drift out.
+        with recorded_warnings() as caught, ignored_warnings(IpmbookWarning, _DRIFT):
             try:
                 options = _QUICK | ({"demographic": True} if label == "chance" else {})
                 posterior = fit(model, scenario, field, seed=rng, **options)
@@ -398,7 +397,7 @@ def _replicate(
                     yearly.append(table.reset_index().assign(**case))
             except (ConvergenceError, DataError, ModelError) as failure:
                 error = str(failure)
-        fits.append(case | {"error": error, "warning": " ".join(str(w.message) for w in caught)})
+        fits.append(case | {"error": error, "warning": " ".join(map(str, caught))})
     population = pd.DataFrame({"ended": [census.attrs["ended"]], "last": census.year.max()})
     return [[population], [pd.DataFrame(fits)], parameters, yearly]
 

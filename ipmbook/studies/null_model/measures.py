@@ -1,12 +1,12 @@
 """What is measured on each model, and which models of COMPADRE are used."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 import ipmbook as ipm
+from ipmbook._batch import ignored_warnings
 from ipmbook._progress import progress
 from ipmbook.errors import UndefinedWarning
 
@@ -53,7 +53,7 @@ def life_histories(
     [1.0, 2.5]
     """
     rows = []
-    with warnings.catch_warnings(action="ignore", category=UndefinedWarning):
+    with ignored_warnings(UndefinedWarning):
         for model in progress(models, "Life histories"):
             life = ipm.life_history(model, metrics=list(metrics), entropy="continuous")
             rows.append(
@@ -83,7 +83,7 @@ def responses(plant: ipm.MatrixModel, birth_sd: float, classes: int | None = Non
     if classes is not None:
         plant = small = ipm.collapse(plant, classes)
         mature, young = small.classify(mature).to_numpy(), small.classify(young).to_numpy()
-    with warnings.catch_warnings(action="ignore", category=UndefinedWarning):
+    with ignored_warnings(UndefinedWarning):
         life = ipm.life_history(plant, metrics=list(CHAPTER_3))
         up, down = ipm.transients(plant, mature), ipm.transients(plant, young)
     found = life.to_dict() | {k: up[k] for k in _AMPLIFYING} | {k: down[k] for k in _ATTENUATING}

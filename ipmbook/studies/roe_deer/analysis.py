@@ -1,6 +1,5 @@
 """The paper's six models and three tests, for the tables of `field_study`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import pandas as pd
 import scipy.special
 
 import ipmbook as ipm
+from ipmbook._batch import ignored_warnings
 from ipmbook._checks import one_of
 from ipmbook.errors import DataError, FitWarning, _warn
 from ipmbook.studies.roe_deer.model import ADULT, OLD, OLDEST
@@ -28,8 +28,7 @@ Tables = Mapping[str, pd.DataFrame]
 
 def _fit(rate: str, terms: str, tables: Tables, **options: Any) -> Any:
     """A variance at zero is an ordinary result here, and shows in the fit's summary."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*estimated at zero", FitWarning)
+    with ignored_warnings(FitWarning, "estimated at zero"):
         if rate in ("growth", "inheritance"):
             return ipm.fit_transition(f"{rate} ~ {terms}", tables[rate], **options)
         return ipm.fit_rate(f"{rate} ~ {terms}", tables[rate], "bernoulli", **options)
