@@ -36,6 +36,11 @@ class Writer:
                 return {"tuple": list(map(write, value))}
             case dict():
                 return {"dict": [[write(key), write(each)] for key, each in value.items()]}
+            case np.ma.MaskedArray():
+                raise DataError(
+                    "A masked array cannot be saved with its mask. Save array.astype(float)"
+                    ".filled(np.nan), or array.data and array.mask apart."
+                )
             case np.ndarray() if value.dtype.kind in "biufcmMU":
                 self.arrays.append(value)
                 return {"array": len(self.arrays) - 1}
@@ -112,7 +117,15 @@ _TYPES: dict[str, Callable[[Any], Any]] = {
 
 class Reader:
     def __init__(self, array: Callable[[int], np.ndarray]) -> None:
-        self._types = _TYPES | {"array": array}
+        used: set[int] = set()
+
+        def once(number: int) -> np.ndarray:
+            """A `Writer` names each array once. To copy one again and again would fill memory."""
+            require(number not in used, f"names the array {number} a second time")
+            used.add(number)
+            return array(number)
+
+        self._types = _TYPES | {"array": lambda number: once(check(number, int))}
 
     def read(self, saved: Any) -> Any:
         if isinstance(saved, list):

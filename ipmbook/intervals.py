@@ -93,7 +93,6 @@ class _Measure:
     def __init__(self, analysis: Callable[[Any], Any], fitted: Any) -> None:
         self._analysis, self.estimate = analysis, _as_numbers(analysis, analysis(fitted))
         self.__name__ = result_name(analysis)
-        self.__code__ = getattr(analysis, "__code__", None)  # which marks a checkpoint
 
     def __call__(self, model: Any) -> np.ndarray:
         result = self._analysis(model)
@@ -383,6 +382,8 @@ def interval(
             f"by= would have no effect with {method!r}. Give method='bootstrap', or leave it out "
             "and give the rates a random effect of that grouping."
         )
+    if options.get("checkpoint") is not None and seed is None:
+        raise ModelError("A run can only be resumed if it has a seed. Give seed= too.")
     where = options | {"workers": resolved(workers, options.get("client"))}
     tables = list(data) if isinstance(data, list | tuple) else [data]
     fitted = model(*tables) if callable(model) else model

@@ -5,25 +5,24 @@ import functools
 import numbers
 import os
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
-from ipmbook import storage
 from ipmbook._batch import held_warnings, kinds_named, warn_once
+from ipmbook._checkpoints import Checkpoints, Job, Outcome, files_read
 from ipmbook._checks import listing, whole
 from ipmbook._memory import fits_in_memory
 from ipmbook._progress import ticker
 from ipmbook._workers import default_workers, end_with
 from ipmbook.analysis.environments.environment import Seed
-from ipmbook.errors import DataError, ModelError, ReplicateWarning, _warn
+from ipmbook.errors import ModelError, ReplicateWarning, _warn
 from ipmbook.linalg.threads import one_thread
 
-Job = tuple[int, tuple[Any, ...], np.random.Generator]
-Outcome = dict[str, Any]
+Run = Callable[[Job], Outcome]
 
 _is_on_worker = ContextVar("is_on_worker", default=False)
 
@@ -49,11 +48,13 @@ class Replicates(NamedTuple):
     failures: dict[int, str]
 
 
-def _run(function: Callable[..., Any], job: Job) -> Outcome:
+def _run(function: Callable[..., Any], is_kept: bool, job: Job) -> Outcome:
     number, case, rng = job
     outcome: Outcome = {"number": number}
+    watching: contextlib.AbstractContextManager[dict[str, str]]
+    watching = files_read() if is_kept else contextlib.nullcontext({})
     # One thread everywhere, since their number changes the rounding of linear algebra.
-    with one_thread(), held_warnings() as said:
+    with one_thread(), held_warnings() as said, watching as outcome["files"]:
         try:
             outcome["result"] = function(*case, rng)
         except Exception as error:
@@ -62,19 +63,18 @@ def _run(function: Callable[..., Any], job: Job) -> Outcome:
     return outcome | {"warnings": {kind.__name__: message for kind, message in said.items()}}
 
 
-def _run_on_worker(function: Callable[..., Any] | bytes, job: Job) -> Outcome:
+def _run_on_worker(run: Run | bytes, job: Job) -> Outcome:
     token = _is_on_worker.set(True)
     try:
-        return _run(pickle.loads(function) if isinstance(function, bytes) else function, job)
+        return (pickle.loads(run) if isinstance(run, bytes) else run)(job)
     finally:
         _is_on_worker.reset(token)
 
 
-def _on_dask(function: Callable[..., Any], jobs: list[Job], client: Any) -> Iterator[Outcome]:
-    import cloudpickle
+def _on_dask(run: Run, jobs: list[Job], client: Any) -> Iterator[Outcome]:
     from distributed import as_completed
 
-    pickled = cloudpickle.dumps(function)  # Each of a worker's threads needs a copy of its own.
+    pickled = cloudpickle.dumps(run)  # Each of a worker's threads needs a copy of its own.
     futures = [client.submit(_run_on_worker, pickled, job, pure=False) for job in jobs]
     try:
         yield from (future.result() for future in as_completed(futures))
@@ -82,7 +82,7 @@ def _on_dask(function: Callable[..., Any], jobs: list[Job], client: Any) -> Iter
         client.cancel(futures)
 
 
-def _in_processes(function: Callable[..., Any], jobs: list[Job], count: int) -> Iterator[Outcome]:
+def _in_processes(run: Run, jobs: list[Job], count: int) -> Iterator[Outcome]:
     import joblib
 
     pool = joblib.Parallel(
@@ -94,52 +94,20 @@ def _in_processes(function: Callable[..., Any], jobs: list[Job], count: int) -> 
         initializer=end_with,
         initargs=(os.getpid(),),
     )
-    yield from pool(joblib.delayed(_run_on_worker)(function, job) for job in jobs)
+    yield from pool(joblib.delayed(_run_on_worker)(run, job) for job in jobs)
 
 
 def _outcomes(
-    function: Callable[..., Any], jobs: list[Job], workers: int | None, client: Any
-) -> Iterator[Outcome]:
+    run: Run, jobs: list[Job], workers: int | None, client: Any
+) -> Generator[Outcome, None, None]:
     if _is_on_worker.get():  # The outer run has the workers, and to wait for one could hang.
         workers, client = 1, None
     if client is not None:
-        yield from _on_dask(function, jobs, client)
+        yield from _on_dask(run, jobs, client)
     elif (count := min(workers or default_workers(), len(jobs))) > 1:
-        yield from _in_processes(function, jobs, count)
+        yield from _in_processes(run, jobs, count)
     else:
-        yield from map(functools.partial(_run, function), jobs)
-
-
-class _Checkpoints:
-    """A file for each finished replicate, which also says what run it belongs to."""
-
-    def __init__(self, folder: Any, function: Callable[..., Any], jobs: list[Job]) -> None:
-        self._folder = Path(folder)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        inner = getattr(function, "func", function)
-        name = getattr(inner, "__qualname__", type(inner).__name__)
-        self._labels = [
-            f"{name}{case!r} from {rng.bit_generator.state['state']}" for _, case, rng in jobs
-        ]
-
-    def _path(self, number: int) -> Path:
-        return self._folder / f"replicate-{number:06}.ipm"
-
-    def done(self) -> Iterator[Outcome]:
-        for number, label in enumerate(self._labels):
-            if self._path(number).exists():
-                outcome = storage.load(self._path(number))
-                if not isinstance(outcome, dict) or outcome.get("of") != label:
-                    raise DataError(
-                        f"{self._path(number)} is from a run with another function, case or seed. "
-                        "Give each run its own checkpoint folder."
-                    )
-                yield outcome
-
-    def keep(self, outcome: Outcome) -> None:
-        if outcome.get("is_final", True):
-            number = outcome["number"]
-            storage.save(outcome | {"of": self._labels[number]}, self._path(number))
+        yield from map(run, jobs)
 
 
 def replicate(
@@ -161,17 +129,18 @@ def replicate(
     function : callable
         Called as ``function(rng)``, or as ``function(case, rng)`` for a list of cases.
     replicates : int or list
-        How many; or the cases, as numbers, text or tuples of those.
+        How many; or the cases.
     seed : int or Generator, optional
     workers : int, optional
         The number of processes. By default ``IPMBOOK_WORKERS``, or if that is not set, one for
-        each core that has a free gigabyte of memory to go with it.
+        each core that has a free gigabyte of memory to go with it. A call within a replicate that
+        is on a worker runs on that worker alone.
     client : distributed.Client, optional
         Use this Dask cluster instead. Its workers need ipmbook, but not the checkpoint folder.
     checkpoint : str or Path, optional
         A folder in which each result is saved when it is done, so it must be of a kind that `save`
-        takes. A later call with the same seed runs only what is missing. A change to the function's
-        code or data is not noticed: use a new folder then.
+        takes. A later call with the same seed runs only what is missing. It is an error if the
+        function's code has changed, or any helper, variable or file that it uses.
 
     Returns
     -------
@@ -216,11 +185,16 @@ def each_outcome(
     workers = None if workers is None else whole(workers, "workers", 1)
     streams = np.random.default_rng(seed).spawn(len(cases))
     jobs = list(zip(range(len(cases)), cases, streams, strict=True))
-    files = None if checkpoint is None else _Checkpoints(checkpoint, function, jobs)
+    files = None if checkpoint is None else Checkpoints(checkpoint, function, jobs)
     done = {outcome["number"]: outcome for outcome in (files.done() if files else ())}
     yield from done.values()
-    running = _outcomes(function, [job for job in jobs if job[0] not in done], workers, client)
-    with ticker(label, len(jobs), len(done)) as bar, contextlib.closing(running):  # type: ignore[type-var]
+    run = functools.partial(_run, function, files is not None)
+    running = _outcomes(run, [job for job in jobs if job[0] not in done], workers, client)
+    with contextlib.ExitStack() as stack:
+        if files:
+            stack.callback(files.close)
+        stack.callback(running.close)
+        bar = stack.enter_context(ticker(label, len(jobs), len(done)))
         for outcome in running:
             if files:
                 files.keep(outcome)

@@ -57,6 +57,7 @@ JOBS = {
     "draws": (lambda: ipm.fit_joint(table, {"s": ("y ~ z", "bernoulli")}, draws=10**5), "draws"),
     "draws of counts": (lambda: counts(draws=10**5), "draws"),
     "bins": (lambda: ipm.growth_rate(plant(15_000)), "bins"),
+    "elasticities": (lambda: ipm.elasticity(plant(10_000).at(year=0)), "bins"),
     "ages": (lambda: ipm.growth_rate(plant(ages=10**7)), "ages"),
     "fewer ages": (lambda: ipm.growth_rate(plant(ages=200_000)), "ages"),
     "quality": (lambda: ipm.growth_rate(plant(latent=ipm.Latent("id", 10**6))), "nodes"),

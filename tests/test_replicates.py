@@ -1,10 +1,16 @@
+import functools
 import os
+import pickle
+import signal
 import subprocess
 import sys
 import time
+import warnings
 
+import joblib
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 
 import ipmbook as ipm
@@ -19,13 +25,13 @@ from ipmbook.studies import nonindependent
 from tests import models
 
 SLOW = """
-import sys, time
+import os, sys, time
 import ipmbook as ipm
 
 def draw(case, rng):
     with open(sys.argv[1] + "/log", "a") as log:
         print(case, file=log)
-    time.sleep(60 * (case >= int(sys.argv[2])))
+    time.sleep(60 * (case == 5 and os.path.exists(sys.argv[1] + "/slow")))
     return rng.random()
 
 done = ipm.replicate(draw, range(8), 1, workers=1, checkpoint=sys.argv[1] + "/kept")
@@ -79,11 +85,13 @@ def test_a_study_takes_its_cluster_and_checkpoints_from_the_environment(
 
 def test_a_killed_run_resumes_with_nothing_lost_or_repeated(tmp_path):
     command, log = [sys.executable, "-c", SLOW, tmp_path], tmp_path / "log"
-    with subprocess.Popen([*command, "5"]) as process:
+    (tmp_path / "slow").touch()
+    with subprocess.Popen(command) as process:
         while process.poll() is None and not (log.exists() and "5" in log.read_text()):
             time.sleep(0.05)
         process.kill()
-    resumed = subprocess.run([*command, "8"], capture_output=True, text=True, check=True)
+    (tmp_path / "slow").unlink()
+    resumed = subprocess.run(command, capture_output=True, text=True, check=True)
     assert resumed.stdout.strip() == str(draws(8))
     assert log.read_text().split() == list("012345567")  # Only the one cut short ran twice.
 
@@ -176,3 +184,78 @@ def test_a_bootstrap_is_the_same_on_workers_on_dask_and_resumed(fitted, client, 
     )
     assert all(other.draws.equals(first.draws) for other in others)
     assert len(list(tmp_path.iterdir())) == 6
+
+
+def test_replicates_inside_replicates(client):
+    def study(rng):
+        return ipm.replicate(lambda inner: inner.random(), 3, rng, workers=2).results
+
+    streams = np.random.default_rng(1).spawn(2)
+    expected = {i: dict(enumerate(draws(3, rng))) for i, rng in enumerate(streams)}
+    for way in [{"workers": 1}, {"workers": 2}, {"client": client}]:
+        assert ipm.replicate(study, 2, 1, **way).results == expected
+
+
+def test_a_large_work_space_can_be_written_to(client):
+    def fill(space, case, rng):
+        space[:] = case
+        return space.mean()
+
+    for way in [{"workers": 1}, {"workers": 2}, {"client": client}]:
+        run = functools.partial(fill, np.empty(250_000))
+        assert ipm.replicate(run, [2.0, 3.0], **way).results == {0: 2.0, 1: 3.0}
+
+
+def test_the_threads_of_a_dask_worker_run_together_and_keep_their_warnings(client, tmp_path):
+    def meet(case, rng):
+        (tmp_path / case).touch()
+        for _ in range(600):
+            if len(list(tmp_path.iterdir())) == 2:
+                break
+            time.sleep(0.05)
+        if case == "a":
+            warnings.warn("the user's own", stacklevel=1)
+        return len(list(tmp_path.iterdir()))
+
+    with pytest.warns(UserWarning, match="In 1 of 2 replicates.*user's own"):
+        assert ipm.replicate(meet, ["a", "b"], client=client).results == {0: 2, 1: 2}
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_joblibs_default_backend_changes_nothing(backend):
+    with joblib.parallel_config(backend):
+        found = ipm.replicate(lambda rng: rng.random(), 3, 1, workers=2).results
+    assert list(found.values()) == draws(3)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no such signals.")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_no_worker_outlives_its_parent(name):
+    program = (
+        "import os, time, ipmbook as ipm\n"
+        "ipm.replicate(lambda rng: (os.write(1, b'.'), time.sleep(100)), 2, workers=2)"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as parent:
+        assert parent.stdout.read(2) == b".."
+        children = psutil.Process(parent.pid).children(recursive=True)
+        parent.send_signal(getattr(signal, name))
+        # The pipe is closed when the last process that has it ends.
+        assert len(children) >= 2 and parent.communicate(timeout=60)[0] == b""
+
+
+def test_every_kind_of_environment_can_be_pickled():
+    litter = ipm.Rate("litter", "1 + (1 | year)", "poisson", [0.1], random={"year": 0.3})
+    model, kind = ipm.IPM(None, 0, litter), ipm.Environment
+    rain = kind.normal({"rain": (600, 100)}, 0.5)
+    others = [
+        kind({"fire": [0, 1]}, [0.8, 0.2]),
+        kind.markov([[0.9, 0.5], [0.1, 0.5]], {"winter": ["mild", "harsh"]}),
+        kind.random_effects("year", 0.3),
+    ]
+    for years in [rain, *others, rain + others[0] + others[2]]:
+        again = pickle.loads(pickle.dumps(years))
+        assert again.sample(30, 1, model).equals(years.sample(30, 1, model))
+    own = pickle.loads(pickle.dumps(kind(functools.partial(np.random.Generator.random))))
+    assert repr(own) == "Environment drawn by a function"
+    assert round(pickle.loads(pickle.dumps(rain)).sample(20_000, 1).rain.mean(), -1) == 600

@@ -10,11 +10,11 @@ import functools
 import hashlib
 import os
 import platform
-import tempfile
 from pathlib import Path
 
 import platformdirs
 
+from ipmbook._files import atomic_write
 from ipmbook.errors import ModelError
 
 _MEGABYTES = 500
@@ -72,9 +72,9 @@ def write(key: str, code: bytes) -> None:
         return
     with contextlib.suppress(OSError):
         folder().mkdir(0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder(), suffix=".xla", delete=False) as file:
+        with atomic_write(_path(key)) as file:
+            os.chmod(file.name, 0o600)  # Loading it runs it, so nobody else may change it.
             file.write(hashlib.sha256(key.encode() + code).digest() + code)
-        os.replace(file.name, _path(key))
     files = []
     with contextlib.suppress(OSError):
         for path in folder().glob("*.xla"):

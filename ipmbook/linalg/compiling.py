@@ -15,12 +15,14 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from ipmbook._memory import fits_in_memory
 from ipmbook.linalg import code_cache
 
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,  # The older code generator takes half the time.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",  # Chains fill the cores.
 }
+_SMALLER = "Use fewer bins, ages, quality nodes or years."
 _TURN = threading.RLock()  # Threads that need the same code wait for the first.
 
 
@@ -89,7 +91,9 @@ class Compiled:
         flat.__name__ = self._function.__name__
         shapes = (jax.ShapeDtypeStruct(*kinds[i]) for i in order)
         executable = _executable(jax.jit(flat, keep_unused=True).lower(*shapes))
-        return lambda *leaves: executable(*(leaves[i] for i in order))
+        sizes = executable.memory_analysis()
+        floats = (sizes.temp_size_in_bytes + sizes.output_size_in_bytes) / 8 if sizes else 0
+        return (lambda *leaves: executable(*(leaves[i] for i in order))), floats
 
     def given(self, *first: Any) -> Callable[..., Any]:
         """A function of the other arguments, which must keep their shapes from call to call."""
@@ -104,7 +108,10 @@ class Compiled:
                 if not found:
                     kinds = tuple((x.shape, x.dtype) for x in leaves)
                     with _TURN:
-                        found.append(self._ready(form, jax.tree.structure((*data, *rest)), kinds))
+                        code, floats = self._ready(form, jax.tree.structure((*data, *rest)), kinds)
+                    # XLA's threads take some more when they start.
+                    fits_in_memory(1.25 * floats, "This computation", _SMALLER)
+                    found.append(code)
                 return jax.tree.map(np.asarray, found[0](*leaves))
 
         return run

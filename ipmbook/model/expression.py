@@ -16,6 +16,8 @@ from ipmbook.errors import ModelError
 from ipmbook.linalg.arrays import Array
 from ipmbook.model.definition import Definition
 
+_MOST_FACTORS, _MOST_NESTED = 20_000, 200
+
 
 class Difference(NamedTuple):
     """``1 - rate``, kept as one factor so that no term is negative."""
@@ -93,10 +95,27 @@ class Expression(Frozen):
     _terms: tuple[Term, ...]
     _written: Written
     _parts: dict[str, Definition]
+    _size = 1  # its rates and constants, once it is multiplied out
+    _depth = 0  # its operations, one upon another
     __array_ufunc__ = None  # So that np.float64(0.5) * rate comes here.
 
     def _join(self, sign: str, other: "Expression", terms: Iterable[Term]) -> "Expression":
+        size, depth = self._size + other._size, 1 + max(self._depth, other._depth)
+        if sign == "*":
+            size = self._size * (len(other._terms) or 1) + other._size * (len(self._terms) or 1)
+        if size > _MOST_FACTORS:
+            raise ModelError(
+                f"Multiplied out, this expression has over {_MOST_FACTORS:,} rates and constants. "
+                "Collect like terms, as in 2 * e for e + e, or write the arithmetic in one Rate."
+            )
+        if depth > _MOST_NESTED:
+            raise ModelError(
+                f"This expression has over {_MOST_NESTED} operations, one upon another. Add up a "
+                "long sum in groups, as in sum(terms[:150]) + sum(terms[150:])."
+            )
         return Expression()._set(
+            _size=size,
+            _depth=depth,
             _terms=tuple(terms),
             _written=(sign, self._written, other._written),
             _parts=merge_parts([self._parts, other._parts]),

@@ -12,12 +12,16 @@ from ipmbook._checks import one_of
 from ipmbook.analysis.growth import asymptotic
 from ipmbook.analysis.perturbation import sensitivity
 from ipmbook.errors import ModelError
+from ipmbook.linalg.operators import Dense, Operator
 from ipmbook.model.display import brief
+from ipmbook.model.interface import kernels_of
 from ipmbook.model.ipm import IPM, Model
 from ipmbook.model.matrix import MatrixModel
 from ipmbook.model.risks import unchecked
 from ipmbook.model.states import trait_level
 from ipmbook.plot.style import axes, colour, plain
+
+_MOST_CELLS, _PIXELS = 2000, 500  # along each side of an image
 
 
 def _width(states: pd.Index, trait: str) -> float:
@@ -28,7 +32,8 @@ def _width(states: pd.Index, trait: str) -> float:
 def kernel(model: Model, part: str = "K", *, ax: Axes | None = None) -> Axes:
     """``"P"``, ``"F"`` or their sum ``"K"`` as an image, from the state now to the next.
 
-    The colours follow the square root, so that reproduction shows beside survival.
+    The colours follow the square root, so that reproduction shows beside survival. With over 2,000
+    states, each of 500 by 500 pixels is the mean of its cells.
 
     Examples
     --------
@@ -38,14 +43,28 @@ def kernel(model: Model, part: str = "K", *, ax: Axes | None = None) -> Axes:
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('z now', 'z next year')
     """
+    one_of(part, ["K", "P", "F"], "part")
     with unchecked():  # The picture is how a poor mesh or limit is seen.
-        matrix = getattr(model.matrix(), one_of(part, ["K", "P", "F"], "part"))
-    return _image(axes(ax), pd.DataFrame(matrix, model.states, model.states), part, 1)
+        if len(model.states) > _MOST_CELLS:
+            values = _pixels(getattr(kernels_of(model), part))
+        else:
+            values = getattr(model.matrix(), part)
+    return _image(axes(ax), model.states, values, part, 1)
 
 
-def _image(ax: Axes, table: pd.DataFrame, label: str, per_width: int) -> Axes:
-    states, values = table.index, table.to_numpy()
-    trait, extent, name = trait_level(states), None, "state"
+def _pixels(matrix: Operator) -> np.ndarray:
+    """The means of squares of cells, for a matrix with far more of them than a figure shows."""
+    edges = np.linspace(0, matrix.size, _PIXELS + 1).round().astype(int)
+    groups = np.repeat(np.arange(_PIXELS), np.diff(edges))
+    sums = [
+        np.add.reduceat(matrix.dot(1.0 * (groups == some[:, None])), edges[:-1], axis=1)
+        for some in np.split(np.arange(_PIXELS), 20)
+    ]
+    return np.asarray(np.vstack(sums).T / np.outer(np.diff(edges), np.diff(edges)))
+
+
+def _image(ax: Axes, states: pd.Index, values: np.ndarray, label: str, per_width: int) -> Axes:
+    trait, extent, name = trait_level(states), 2 * (-0.5, len(states) - 0.5), "state"
     if trait is not None and states.nlevels == 1:
         width, name = _width(states, trait), trait
         extent = 2 * (states[0] - width / 2, states[-1] + width / 2)
@@ -157,7 +176,9 @@ def elasticity(
         raise ModelError(f"This result was not computed with to={to!r}. Give the model itself.")
     ax, measure = axes(ax), values.attrs.get("measure", "elasticity")
     if isinstance(values, pd.DataFrame) and values.columns.equals(values.index):
-        return _image(ax, values, measure, 0 if measure == "sensitivity" else 2)
+        cells = values.to_numpy()
+        cells = _pixels(Dense(cells)) if len(cells) > _MOST_CELLS else cells
+        return _image(ax, values.index, cells, measure, 0 if measure == "sensitivity" else 2)
     table = pd.DataFrame(values)
     if (trait := trait_level(table.index)) is None:
         return _bars(ax, table, measure)

@@ -1,9 +1,11 @@
 """The file: a zip archive of one JSON document and the NumPy arrays that it refers to."""
 
+import contextlib
 import io
 import json
 import math
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,81 @@ from ipmbook.storage.models import ModelReader, ModelWriter
 
 FORMAT = 6
 _KIND, _CONTENTS = "ipmbook objects", "contents.json"
+_MOST_CONTAINERS, _MOST_NESTED = 10_000_000, 250  # lists and dicts in the JSON document
+_OTHER_FORMAT = re.compile(
+    r"\.([ct]sv|txt|dat|inp|json|xml|xlsx?|ods|rds|rda|rdata|nc|h5|hdf5|mat|np[yz]|pkl|pickle|"
+    r"joblib|parquet|feather|sqlite|gz|bz2|xz|py|r|ipynb|md|html|pdf|png|svg)"
+)
+
+
+def _was_saved(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(_CONTENTS) as contents:
+            return json.dumps(_KIND).encode() in contents.read(100)
+    except DAMAGE:
+        return False
+
+
+def _require_own(path: Path) -> None:
+    if path.is_file() and path.stat().st_size and not _was_saved(path):
+        raise DataError(
+            f"{path} was not written by save, or is damaged, so it is not replaced. Give another "
+            "name, or delete it first."
+        )
+    if _OTHER_FORMAT.fullmatch(path.suffix.lower()):
+        raise DataError(
+            f"save writes its own format, and not {path.suffix}. Name the file "
+            f"{path.with_suffix('.ipm').name!r}. For other programs, use a table's to_csv."
+        )
+
+
+def _is_shallow(document: Any) -> bool:
+    level = [document]
+    for _ in range(_MOST_NESTED):
+        items = (x for own in level for x in (own.values() if isinstance(own, dict) else own))
+        level = [x for x in items if isinstance(x, list | dict)]
+    return not level
+
+
+def _containers(text: bytes) -> int:
+    return text.count(b"[") + text.count(b"{")
+
+
+def _encoded(writer: ModelWriter, value: Any) -> bytes:
+    """The JSON document, if it is one that `load` will open."""
+    document: dict[str, Any] = {"kind": _KIND, "format": FORMAT}
+    with contextlib.suppress(RecursionError):
+        document |= {"value": writer.write(value), "rates": writer.parts}
+    if "value" not in document or not _is_shallow(document):
+        raise DataError(
+            "This is nested too deeply to save, or holds itself. A file takes about "
+            f"{_MOST_NESTED} levels of lists, or {_MOST_NESTED // 3} of dicts. Flatten it."
+        )
+    text = json.dumps(document, allow_nan=False).encode()
+    if _containers(text) > _MOST_CONTAINERS:
+        raise DataError(
+            f"A file takes up to {_MOST_CONTAINERS:,} lists, dicts and dates. Put these values in "
+            "arrays or in columns of numbers or times, or save them in several files."
+        )
+    return text
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than its stated size is unpacked, in case that is false."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size)
+
+
+def _decoded(archive: zipfile.ZipFile, path: Any) -> dict[str, Any]:
+    what, remedy = f"Opening {path}", "Use a machine with more memory."
+    fits_in_memory(sum(member.file_size for member in archive.infolist()) / 2, what, remedy)
+    text = _member(archive, _CONTENTS)
+    count = _containers(text)
+    require(count <= _MOST_CONTAINERS, f"has over {_MOST_CONTAINERS:,} lists and dicts")
+    fits_in_memory(30.0 * count + 10.0 * text.count(b","), what, remedy)
+    document: dict[str, Any] = check(json.loads(text), {"kind": str, "format": int})
+    require(_is_shallow(document), f"is nested over {_MOST_NESTED} deep")
+    return document
 
 
 def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None:
@@ -29,7 +106,8 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
         Or a list or dict of those, with any numbers, text, arrays and tables. A rate that is a
         Python function cannot be saved. A `Posterior` has its own `Posterior.save`.
     path : str or Path
-        By custom it ends in ``.ipm``.
+        By custom it ends in ``.ipm``. Another format's ending, such as ``.csv``, is an error, and
+        so is a file that `save` did not write.
     fits : bool
         Keep each fit's results, **and the rows that it was fitted to**, so that summaries and
         intervals work after loading. A rate from a posterior keeps its draws. With False the rates
@@ -47,17 +125,13 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
     if not isinstance(path, str | os.PathLike):
         raise DataError("Give what to save first and the file second: save(model, 'sheep.ipm').")
     writer, path = ModelWriter(fits), Path(path)
-    document = {
-        "kind": _KIND,
-        "format": FORMAT,
-        "value": writer.write(value),
-        "rates": writer.parts,
-    }
+    _require_own(path)
+    text = _encoded(writer, value)
     with (
         atomic_write(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
-        archive.writestr(_CONTENTS, json.dumps(document, allow_nan=False))
+        archive.writestr(_CONTENTS, text)
         for i, array in enumerate(writer.arrays):
             with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
@@ -91,15 +165,13 @@ def load(path: str | os.PathLike[str]) -> Any:
             raise DataError(f"{path} is a netCDF file. If it is a posterior, use Posterior.load.")
         try:
             with zipfile.ZipFile(file) as archive:
-                size = sum(member.file_size for member in archive.infolist())
-                fits_in_memory(size / 2, f"Opening {path}", "Use a machine with more memory.")
-                document = check(json.loads(archive.read(_CONTENTS)), {"kind": str, "format": int})
+                document = _decoded(archive, path)
                 require(document["kind"] == _KIND, f"must be {_KIND!r}", "kind")
                 require(document["format"] > 0, "must be 1 or more", "format")
                 if (version := document["format"]) <= FORMAT:
                     check(document, {"rates": list, "value": object})
                     reader = ModelReader(
-                        lambda i: _array(archive.read(f"{i}.npy")), document["rates"], version
+                        lambda i: _array(_member(archive, f"{i}.npy")), document["rates"], version
                     )
                     with field("value"):
                         return reader.read(document["value"])

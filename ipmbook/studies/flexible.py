@@ -218,6 +218,6 @@ def held_out(
             results.append((len(years), years[0], rate, form, score, attempt["note"]))
         return results
 
-    done = run("held-out", one, range(len(cases)), 0, inputs=(ewes, lambs, cases), **options)
+    done = run("held-out", one, range(len(cases)), 0, **options)
     results = list(itertools.chain(*done.values()))
     return pd.DataFrame(results, columns=["length", "first", "rate", "form", "score", "note"])

@@ -297,7 +297,7 @@ class Model:
         def one(draw: int, rng: np.random.Generator) -> pd.Series:
             return self.project(model.replace(drawn.loc[draw]), rng, **options)
 
-        done = run("projections", one, drawn.index.tolist(), seed, inputs=(self, drawn, options))
+        done = run("projections", one, drawn.index.tolist(), seed)
         return pd.DataFrame(list(done.values()), drawn.index[list(done)])
 
 
@@ -404,6 +404,6 @@ def simulation_study(
             for label, (model, values) in cases.items()
         }
 
-    done = run("nonindependent", one, replicates, seed, inputs=repr(cases), **options)
+    done = run("nonindependent", one, replicates, seed, **options)
     results = {(i, label): row for i, rows in done.items() for label, row in rows.items()}
     return pd.DataFrame(results).T.rename_axis(["replicate", "case"])

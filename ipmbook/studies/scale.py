@@ -9,6 +9,7 @@ from typing import Any
 
 import ipmbook as ipm
 from ipmbook._checks import one_of
+from ipmbook._fingerprint import fingerprint
 from ipmbook.analysis.environments.environment import Seed
 
 
@@ -38,17 +39,16 @@ def run(
 
     ``IPMBOOK_DASK`` is the address of a scheduler, which comes before ``IPMBOOK_WORKERS``.
     With ``IPMBOOK_CHECKPOINTS``, a run whose seed is a number is kept in a folder under that one,
-    named from `name`, the seed, and a hash of `inputs`: whatever else its results depend on.
+    named from `name`, the seed, and a hash of the function's code and data. So a changed function
+    starts a new folder. The hash takes in any `inputs` too, such as the date of a remote database.
 
     Examples
     --------
     >>> ipm.studies.run("plots", lambda n, rng: len(rng.random(n)), [2, 5], workers=1)
     {0: 2, 1: 5}
     """
-    import joblib
-
     if (root := os.environ.get("IPMBOOK_CHECKPOINTS")) and isinstance(seed, numbers.Integral):
-        folder = f"{name}-{seed}-{joblib.hash(inputs)[:12]}"
+        folder = f"{name}-{seed}-{fingerprint((function, inputs))[:12]}"
         options.setdefault("checkpoint", Path(root).expanduser() / folder)
     with contextlib.ExitStack() as stack:
         is_open = options.get("workers") is None and options.get("client") is None

@@ -29,6 +29,7 @@ def objects():
 
 
 def again(value, file, **options):
+    file.unlink(missing_ok=True)  # An earlier test may have damaged it.
     ipm.save(value, file, **options)
     return ipm.load(file)
 
@@ -159,7 +160,7 @@ def test_a_file_keeps_what_was_left_to_a_default_and_what_is_unsettled():
 
 
 def test_other_files_are_named_for_what_they_are(file):
-    ipm.save(1, file)
+    again(1, file)
     edit(file, "contents.json", lambda text: text.replace(b'"format": 6', b'"format": 99'))
     with pytest.raises(DataError, match="format 99.*Upgrade"):
         ipm.load(file)

@@ -125,5 +125,5 @@ def study(
         results.groupby("demographic").covers.mean()
     """
     one = functools.partial(_replicate, one_of(design, DESIGNS, "design"), demographic)
-    results = run(f"coverage-{design}", one, replicates, seed, inputs=demographic, **options)
+    results = run(f"coverage-{design}", one, replicates, seed, **options)
     return pd.concat(results, names=["replicate"]).reset_index(level=0).reset_index(drop=True)

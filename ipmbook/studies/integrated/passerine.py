@@ -438,7 +438,7 @@ def simulation_study(
     if not (labels := labels + ["chance"] * chance):
         raise ModelError(f"Give at least one of the models {listing(MODELS)}.")
     one = functools.partial(_scenarios, labels)
-    done = run("passerine", one, replicates, seed, inputs=labels, **options)
+    done = run("passerine", one, replicates, seed, **options)
     for replicate, scenarios in done.items():
         for scenario, results in scenarios.items():
             for kept, new in zip(tables, results, strict=True):
