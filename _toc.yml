@@ -80,6 +80,7 @@ parts:
           - file: book/reference/api-studies
           - file: book/reference/api-errors
       - file: book/reference/glossary
+      - file: book/reference/limits
       - file: book/reference/data
       - file: book/reference/benchmarks
       - file: book/reference/architecture

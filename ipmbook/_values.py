@@ -90,6 +90,7 @@ def _series(values: Any, index: pd.Index, name: Any, attrs: dict[Any, Any]) -> p
 
 
 def _table(columns: list[Any], index: pd.Index, names: pd.Index, attrs: Any) -> pd.DataFrame:
+    require(all(len(x) == len(index) for x in columns), "must have a value in each row")
     each = {i: pd.Series(column, dtype=column.dtype) for i, column in enumerate(columns)}
     table = pd.DataFrame(each, range(len(index))).set_axis(index).set_axis(names, axis=1)
     table.attrs = attrs

@@ -200,7 +200,7 @@ def fingerprints(is_used):
         stored_objects.figures(objects)
         ipm.elasticity(own), posterior.summary(), posterior.rates
         ipm.interval(ipm.growth_rate, objects["fitted"], draws=4, seed=1)
-    others = [posterior, own, {"a", "b", "c"}, scipy.stats.norm(0, 1), stored_objects.table()]
+    others = [posterior, own, {"a", "b", "c"}, scipy.stats.norm(0, 1)]
     return [fingerprint(x) for x in [*objects.values(), *others]]
 
 

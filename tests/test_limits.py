@@ -47,6 +47,11 @@ def linear(term):
     return ipm.Rate("r", term, "normal", [0, 1]).predict({"z": [1.0]})
 
 
+def chain(count):
+    pieces = {f"p{i}": f"p{i + 1}" for i in range(1, count)} | {f"p{count}": "2 * z"}
+    return ipm.Rate("r", "p1", parameters=pieces).predict({"z": [1.0]})
+
+
 def free(text):
     return ipm.Rate("r", text, parameters={}).predict({"z": [1.0]})
 
@@ -57,6 +62,8 @@ def free(text):
         (lambda n: free("1 +" + "z".rjust(n - 3)), 50_000, "characters"),
         (lambda n: free("(" * (n - 1) + "z" + ")" * (n - 1)), 100, "nested too deeply"),
         (lambda n: free("z" + " + z" * n), 120, "over 120 operations"),
+        (lambda n: free(f"z + sum(seq(0, 1, length.out={n}))"), 100_000, "as seq"),
+        (chain, 31, "through too many others"),
         (lambda n: linear(f"I(1 * (z %in% 1:{n}))"), 10_000, "up to 10,000 values"),
     ],
 )

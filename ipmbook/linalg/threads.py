@@ -17,7 +17,7 @@ _SMALL = 32  # No library shares out a matrix with so few rows.
 
 _LOCK = threading.Lock()
 _blocks: list[float] = []  # the rows of each block that is running, in any thread
-_limited: list[tuple[LibController, int]] = []  # with the number of threads that each had
+_before: dict[str, tuple[LibController, int]] = {}  # by library, its pool and its number of threads
 
 
 @functools.lru_cache(maxsize=1)
@@ -34,8 +34,9 @@ def one_thread(rows: float = math.inf) -> Iterator[None]:
         return
     with _LOCK:
         for pool in _pools(len(sys.modules)):
-            if (count := pool.num_threads or 1) > 1:
-                _limited.append((pool, count))
+            count = pool.num_threads or 1
+            _before.setdefault(pool.filepath, (pool, count))
+            if count > 1:
                 pool.set_num_threads(1)
         _blocks.append(rows)
     try:
@@ -43,6 +44,7 @@ def one_thread(rows: float = math.inf) -> Iterator[None]:
     finally:
         with _LOCK:
             _blocks.remove(rows)
-            while _limited and not _blocks:
-                pool, count = _limited.pop()
-                pool.set_num_threads(count)
+            while _before and not _blocks:
+                _, (pool, count) = _before.popitem()
+                if count > 1:
+                    pool.set_num_threads(count)
