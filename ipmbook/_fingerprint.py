@@ -34,9 +34,10 @@ from ipmbook.model.rates import rate_from
 
 _PLAIN = {type(None), bool, int, float, complex, str, bytes}
 _DEEPEST = 10_000
+_HEAP_TYPE = 1 << 9  # Py_TPFLAGS_HEAPTYPE, which every class that is written in Python has
 # Compiled libraries open these without Python's knowledge, so they are found by their names.
 _OPENED_UNSEEN = (".nc", ".h5", ".hdf5", ".parquet", ".feather", ".db", ".sqlite", ".duckdb")
-_INERT = (type(threading.Lock()), type(threading.RLock()), tqdm)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 # Each process seeds these anew, and SciPy's distributions refer to the first.
 _GLOBAL_GENERATORS = (np.random.random.__self__, random.random.__self__)  # type: ignore[attr-defined]
 # By class, what the package's objects keep besides cached properties, and does not define them.
@@ -71,9 +72,8 @@ def _release(package: str) -> str | None:
     if package != "ipmbook" and hasattr(module, "__version__"):
         return str(getattr(module, "__version__", ""))
     files = [x for folder in getattr(module, "__path__", []) for x in Path(folder).rglob("*.py")]
-    return hashlib.sha256(
-        b"".join(x.read_bytes() for x in sorted(files or [Path(source)]))
-    ).hexdigest()
+    code = b"".join(x.read_bytes() for x in sorted(files or [Path(source)]))
+    return hashlib.sha256(code).hexdigest()
 
 
 def _release_of(module: Any) -> str | None:
@@ -94,8 +94,8 @@ def _installed_name(value: Any) -> str | None:
     found: Any = sys.modules.get(module)
     for part in filter(None, name.split(".")):
         found = getattr(found, part, None)
-    # Such types as that of a function have no name to be imported by.
-    is_named = found is value or (isinstance(value, type) and module == "builtins")
+    # Some of Python's own types, such as that of a function, have no name to be imported by.
+    is_named = found is value or (isinstance(value, type) and not value.__flags__ & _HEAP_TYPE)
     return f"{module}.{name} {release}" if is_named else None
 
 
@@ -118,10 +118,10 @@ def hash_of_file(path: str) -> str | None:
 
 
 def _is_inert(value: Any) -> bool:
-    """Whether its state is no input: that of a lock, a progress bar, the console or a log."""
+    """Whether its state is no input: that of a lock, the console or a log."""
     if isinstance(value, io.IOBase):
         return value in (sys.stdout, sys.stderr) or not (value.closed or value.readable())
-    return isinstance(value, _INERT) or any(value is x for x in _GLOBAL_GENERATORS)
+    return isinstance(value, _LOCKS) or any(value is x for x in _GLOBAL_GENERATORS)
 
 
 def _unknown(what: str) -> DataError:
@@ -325,6 +325,8 @@ class _Walk:
             case _ if kind.__module__.startswith("scipy.sparse") and hasattr(value, "tocsr"):
                 ordered = value.tocsr().sorted_indices()  # Arithmetic sorts them in place.
                 return [value.shape, ordered.data, ordered.indices, ordered.indptr]
+            case tqdm():
+                return [getattr(value, "iterable", None)]
             case PurePath():
                 return [str(value)]
             case str() | tuple():

@@ -35,6 +35,8 @@ CELLS = {
     "named partial": "g = lambda x, _: x\nf = functools.wraps(g)(functools.partial(g, #))",
     "attribute": "def f(rng): return f.x\nf.x = #",
     "method": "class A:\n def g(self, rng): return #\nclass B(A): pass\nf = B().g",
+    "class of no module": "del __name__\nclass A: x = #\nf = lambda rng: A.x",
+    "progress bar": "import tqdm\nx = tqdm.tqdm([#], disable=True)\nf = lambda rng: sum(x)",
     "property": "class A:\n x = property(lambda self: #)\nf = lambda rng: A().x",
     "slots": "class A:\n __slots__ = ['x']\na = A()\na.x = #\nf = lambda rng: a.x",
     "assigned cache": (
