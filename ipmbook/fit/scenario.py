@@ -78,10 +78,6 @@ class Scenario:
     def group_size(self) -> int:
         return group_size(self._template)
 
-    @property
-    def description(self) -> str:
-        return repr((self.model, core_of(self.model).parameters, self.changes))
-
     def at(self, draw: Mapping[str, Numbers], normals: np.ndarray, group: Together | None) -> IPM:
         """The model with these numbers in its fitted rates, to be solved with others in `group`.
 

@@ -1,5 +1,6 @@
 """Yearly counts of a population, as a user describes them."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -26,6 +27,7 @@ from ipmbook.model.tables import (
 
 WHAT = "the table of counts"
 _WIDEST = 3.0  # of a log-normal error: a twentyfold mistake is then typical
+_LONGEST_GAP = 1000  # years between two counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +163,14 @@ class Counts:
     def _years(self) -> np.ndarray:
         if self._rows.empty:
             return np.zeros(0, int)
-        first, last = self._rows.year.min(), self._rows.year.max()
+        counted = np.unique(self._rows.year)
+        for before, after in itertools.pairwise(counted):
+            if after - before > _LONGEST_GAP:
+                raise DataError(
+                    f"The counts skip from the year {before} to {after}. Correct whichever is "
+                    "mistyped, or number the time steps 1, 2, 3 and so on."
+                )
+        first, last = counted[0], counted[-1]
         fits_in_memory(1e4 * (last - first), f"Counts from {first} to {last}", "Check the years.")
         return np.arange(first, last + 1)
 

@@ -1,7 +1,7 @@
 """The tables of the database, as each model's rows of text."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from pathlib import Path
 
 from ipmbook._checks import listing
@@ -75,7 +75,7 @@ def read_tables(folder: Path) -> dict[str, Tables]:
             if name == "Metadata" and (key in models or not key):
                 raise DataError(f"In {path}, each row needs its own ipm_id; got {key!r}.")
             if name == "Metadata":
-                models[key] = defaultdict(list)
+                models[key] = {table: [] for table in COLUMNS}
             if key in models:
                 models[key][name].append(record)
         if strays := sorted({record["ipm_id"] for record in records} - set(models)):
