@@ -1,15 +1,15 @@
 """Which of several fits to the same data predicts best."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_softmax
 
 from ipmbook.errors import DataError, FitWarning, ModelError, _warn
 from ipmbook.fit.bayes.chain_checks import FULL_LENGTH
-from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.bayes.libraries import array_stats
 from ipmbook.fit.bayes.posterior import Posterior
 from ipmbook.fit.fitted import Fitted
 
@@ -96,6 +96,29 @@ def _outcomes(fit: Fitted) -> np.ndarray:
     return np.sort(records.y + 1j * times)
 
 
+class _Scores(NamedTuple):
+    """The results of leave-one-out, each with a value for every record."""
+
+    elpd: np.ndarray
+    pareto_k: np.ndarray
+    parameters: np.ndarray
+
+
+def _score_record(log_likelihood: np.ndarray, efficiency: float) -> tuple[float, float, float]:
+    """Find one record's elpd, Pareto k and effective parameters by PSIS (Vehtari et al. 2017).
+
+    `log_likelihood` is by chain and draw, and `efficiency` is their effective share.
+    """
+    log_likelihood = log_likelihood.astype(float)
+    try:
+        with np.errstate(all="ignore"):  # Tied draws give no k, and count as unreliable.
+            return array_stats().loo(log_likelihood, r_eff=efficiency)
+    except (IndexError, ValueError):  # The tail is too short or too flat to smooth.
+        k = np.inf if np.ptp(log_likelihood) else 0.0
+        weights = log_softmax(-log_likelihood)
+        return array_stats().loo(log_likelihood, log_weights=weights, pareto_k=k)
+
+
 def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
     first = next(iter(posteriors))
     results = {}
@@ -112,27 +135,26 @@ def _by_leaving_out(posteriors: Mapping[Any, Any]) -> pd.DataFrame:
                 f"{label!r} and {first!r} were not fitted to the same outcomes of the same "
                 "records, so they cannot be compared. Drop rows that only one of them can use."
             )
-        with warnings.catch_warnings(action="ignore"):  # Pareto k is reported below.
-            results[label] = arviz().loo(
-                contents.to_arviz(), pointwise=True, reff=posterior._efficiency
-            )
-    best = max(results.values(), key=lambda result: result.elpd_loo)
+        records, efficiency = np.moveaxis(contents.by_record, -1, 0), posterior._efficiency
+        scores = [_score_record(x, efficiency) for x in records]
+        results[label] = _Scores(*np.transpose(scores))
+    best = max((result.elpd for result in results.values()), key=np.sum)
     rows = {
         label: {
-            "elpd": result.elpd_loo,
-            "delta": best.elpd_loo - result.elpd_loo,
-            "delta_se": float((best.loo_i - result.loo_i).std() * np.sqrt(result.n_data_points)),
-            "parameters": result.p_loo,
-            "unreliable": int((result.pareto_k > 0.7).sum()),
+            "elpd": result.elpd.sum(),
+            "delta": best.sum() - result.elpd.sum(),
+            "delta_se": (best - result.elpd).std() * np.sqrt(len(best)),
+            "parameters": result.parameters.sum(),
+            "unreliable": np.count_nonzero(~(result.pareto_k <= 0.7)),
         }
         for label, result in results.items()
     }
     table = pd.DataFrame.from_dict(rows, "index").rename_axis("model").sort_values("delta")
     counts = table["unreliable"][table["unreliable"] > 0].to_dict()
-    share = table["unreliable"].max() / best.n_data_points
+    share = table["unreliable"].max() / len(best)
     if share > _TRACE:
         message = (
-            f"Leave-one-out is unreliable for some of the {best.n_data_points:,} records (Pareto k "
+            f"Leave-one-out is unreliable for some of the {len(best):,} records (Pareto k "
             f"above 0.7): {counts}. Those models' scores are likely too good. Compare them on "
             "held-out data."
         )

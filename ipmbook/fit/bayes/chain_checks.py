@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ipmbook.errors import FitWarning, _warn
-from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.bayes.libraries import array_stats
 
 FULL_LENGTH = 1000  # draws in each chain, by default
 MOST_R_HAT = 1.02
@@ -28,10 +28,11 @@ class ChainChecks:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        az, rows = arviz(), {}
+        stats, rows = array_stats(), {}
         for name, chains in self._values.items():
             with np.errstate(all="ignore"):  # A chain that never moved has none.
-                rows[name] = az.rhat(chains), az.ess(chains), az.ess(chains, method="tail")
+                tail = stats.ess(chains, method="tail", prob=(0.05, 0.95))
+                rows[name] = stats.rhat(chains), stats.ess(chains), tail
         return pd.DataFrame.from_dict(rows, "index", float, ["r_hat", "ess", "ess_tail"])
 
     @property

@@ -20,22 +20,23 @@ models in formats 4 and 5 of `save`. Format 4 has no model, and its counts have 
 their terms had learnt, and are read by `earlier_formats`.
 """
 
+import contextlib
+import io
 import json
 import os
-import tempfile
 import urllib.parse
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
-from ipmbook.errors import DataError
+from ipmbook._files import atomic_write
+from ipmbook._memory import fits_in_memory
+from ipmbook.errors import DataError, TooLargeError
 from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.earlier_formats import earlier_form
 from ipmbook.fit.bayes.forms import Form, require_fitted
-from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.counting import ERRORS
 from ipmbook.model import description
 from ipmbook.model.definition import Definition
@@ -44,6 +45,10 @@ from ipmbook.model.ipm import IPM
 from ipmbook.model.saved import CycleReader, CycleWriter
 
 FORMAT = 7
+_GROUPS = ("posterior", "log_likelihood", "sample_stats")
+_SUFFIXES = ("", ".nc", ".nc4", ".netcdf", ".h5")
+_MOST_CHARACTERS = 20_000_000  # of JSON, which can take 25 times as many bytes once parsed
+_MOST_COMPRESSION = 1032  # zlib's limit
 _RATE = {
     "formula": str,
     "sd": Maybe(str),
@@ -113,21 +118,39 @@ class Contents(NamedTuple):
             by_record=by_record,
         )
 
-    def to_arviz(self) -> Any:
-        dims, coords = {"record": ["position"]}, {}
+    def to_tree(self) -> Any:
+        """Arrange the draws as an xarray DataTree, in ArviZ's layout."""
+        import xarray
+
+        levels = {}
         for form in self.forms.values():
             for effect in form.template.predictor.effects:
                 own = effect.grouping.levels
-                levels = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in own]
-                for label in effect.labels(form.template.name):
-                    dims[label], coords[f"{label} level"] = [f"{label} level"], levels
-        return arviz().from_dict(
-            posterior={name: self.values[name] for name in [*self.priors, *self.values]},
-            log_likelihood=None if self.by_record is None else {"record": self.by_record},
-            sample_stats=self.statistics or None,
-            dims=dims,
-            coords=coords,
-        )
+                names = [":".join(map(str, x)) if isinstance(x, tuple) else x for x in own]
+                levels |= dict.fromkeys(effect.labels(form.template.name), names)
+
+        def labelled(name: str, array: np.ndarray) -> xarray.DataArray:
+            axes: dict[str, Any] = {"chain": range(len(array)), "draw": range(array.shape[1])}
+            if name in levels:
+                axes[f"{_quoted(name)} level"] = levels[name]
+            else:
+                for i, length in enumerate(array.shape[2:]):
+                    axis = "position" if name == "record" else f"{_quoted(name)}_dim_{i}"
+                    axes[axis] = range(length)
+            return xarray.DataArray(array, axes, list(axes))
+
+        values = {name: self.values[name] for name in [*self.priors, *self.values]}
+        by_record = {} if self.by_record is None else {"record": self.by_record}
+        groups = {
+            group: xarray.Dataset({_quoted(name): labelled(name, x) for name, x in arrays.items()})
+            for group, arrays in zip(_GROUPS, [values, by_record, self.statistics], strict=True)
+            if arrays
+        }
+        return xarray.DataTree.from_dict(groups)
+
+
+def _quoted(name: str) -> str:
+    return name.replace("%", "%25").replace("/", "%2F")
 
 
 def _describe(form: Form) -> dict[str, Any]:
@@ -157,12 +180,11 @@ def _describe_model(model: IPM) -> dict[str, Any]:
 
 
 def _restore_model(saved: Any, forms: dict[str, Form], version: int) -> IPM:
-    def array(i: int) -> np.ndarray:
-        kind, shape, items = saved["arrays"][i]
-        return np.array(items, kind).reshape(shape)
-
     check(saved, {"value": dict, "rates": list, "arrays": [list]})
-    reader = CycleReader(array, saved["rates"], version - 1)
+    size = sum(np.dtype(kind).itemsize * len(items) for kind, _, items in saved["arrays"])
+    require(size <= 8 * _MOST_CHARACTERS, "is too large", "arrays")
+    arrays = [np.fromiter(items, kind).reshape(shape) for kind, shape, items in saved["arrays"]]
+    reader = CycleReader(arrays.__getitem__, saved["rates"], version - 1)
     model: IPM = check(reader.read(saved["value"]), IPM)
     require_fitted(model, forms)
     return model
@@ -219,12 +241,34 @@ def _plain(value: Any) -> Any:
     return value.tolist()
 
 
-def _renamed(data: Any, rename: Callable[[str], str]) -> Any:
-    groups = {}
-    for name in data.groups():
-        group = data[name]
-        groups[name] = group.rename({key: rename(key) for key in {*group.variables, *group.dims}})
-    return arviz().InferenceData(**groups)
+def _require_replaceable(path: Path) -> None:
+    """Refuse a name that promises another format, and any file but a posterior or an empty one."""
+    import h5py
+
+    if path.suffix.lower() not in _SUFFIXES:
+        raise DataError(
+            f"A posterior is saved as netCDF, so end its name in .nc, and not in {path.suffix}. "
+            "For a table of the draws, use posterior.draws.to_csv."
+        )
+    if not path.exists() or (path.is_file() and not path.stat().st_size):
+        return
+    with contextlib.suppress(*DAMAGE):
+        if path.is_file():  # Opening a pipe would wait for ever.
+            with path.open("rb") as stream, h5py.File(stream) as file:
+                if "ipmbook" in file["posterior"].attrs:
+                    return
+    raise DataError(
+        f"{path} is not a saved posterior, so it was not replaced. Choose another name, or move it."
+    )
+
+
+def _within_limit(text: str, path: str | os.PathLike[str]) -> str:
+    if len(text) > _MOST_CHARACTERS:
+        raise TooLargeError(
+            f"The description of the rates and the life cycle for {path} has {len(text):,} "
+            f"characters, and a posterior's file may have {_MOST_CHARACTERS:,}."
+        )
+    return text
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
@@ -236,22 +280,44 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         "rates": [_describe(form) for form in contents.forms.values()],
         "model": None if contents.model is None else _describe_model(contents.model),
     }
-    data = _renamed(contents.to_arviz(), lambda name: name.replace("%", "%25").replace("/", "%2F"))
-    data.posterior.attrs = data.posterior.attrs | {"ipmbook": json.dumps(described, default=_plain)}
-    if not Path(path).parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {Path(path).parent} to save the posterior in.")
-    with tempfile.TemporaryDirectory(dir=Path(path).parent, prefix=".") as folder:
-        os.replace(data.to_netcdf(os.path.join(folder, "posterior.nc")), path)
+    _require_replaceable(Path(path))
+    tree = contents.to_tree()
+    tree["posterior"].attrs["ipmbook"] = _within_limit(json.dumps(described, default=_plain), path)
+    encoding = {x.path: {name: {"zlib": True} for name in x.data_vars} for x in tree.leaves}
+    # HDF5 can crash the process after a write has failed, so it writes only to memory.
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf", encoding=encoding)
+    with atomic_write(Path(path)) as file:
+        file.write(buffer.getbuffer())
+
+
+def _read(path: Path) -> tuple[str, list[dict[str, np.ndarray]]]:
+    """Read the description and the arrays of each group, once their sizes are known to be sound."""
+    import h5py
+    import xarray
+
+    with path.open("rb") as stream:
+        with h5py.File(stream) as file:
+            text = _within_limit(file["posterior"].attrs["ipmbook"], path)
+            present = [group for group in _GROUPS if group in file]
+            size = sum(x.nbytes for group in present for x in file[group].values())
+        is_stored = size <= _MOST_COMPRESSION * path.stat().st_size
+        require(is_stored, f"declares {size:,} bytes of draws, which is more than it can hold")
+        fits_in_memory(size / 4, f"Opening {path}", "Use a machine with more memory.")
+        groups: dict[str, dict[str, np.ndarray]] = {group: {} for group in _GROUPS}
+        for group in present:
+            stream.seek(0)
+            for name, x in xarray.load_dataset(stream, engine="h5netcdf", group=group).items():
+                groups[group][urllib.parse.unquote(str(name))] = x.values
+    return text, list(groups.values())
 
 
 def load(path: str | os.PathLike[str]) -> Contents:
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    az = arviz()
     try:
-        with az.rc_context({"data.load": "eager"}):  # So that the file is not held open.
-            data = _renamed(az.from_netcdf(Path(path)), urllib.parse.unquote)
-        saved = check(json.loads(data.posterior.attrs.pop("ipmbook")), {"format": int})
+        text, (values, by_record, statistics) = _read(Path(path))
+        saved = check(json.loads(text), {"format": int})
         if (version := saved["format"]) <= FORMAT:
             check(saved, {"priors": Each(str), "fingerprint": str, "rates": list})
             forms = {}
@@ -259,10 +325,6 @@ def load(path: str | os.PathLike[str]) -> Contents:
                 with field("rates", i):
                     form = _restore(rate, version) if version > 2 else earlier_form(rate, version)
                 forms[form.template.name] = form
-            values, by_record, statistics = (
-                {name: x.values for name, x in data[group].items()} if group in data else {}
-                for group in ["posterior", "log_likelihood", "sample_stats"]
-            )
             notes = check(saved.get("notes", {}), dict, "notes")
             notes, model = notes if version > 4 else _with_error(notes, values), None
             if version > 4 and check(saved, {"model": Maybe(dict)})["model"] is not None:
@@ -273,6 +335,8 @@ def load(path: str | os.PathLike[str]) -> Contents:
             return _checked(
                 Contents(forms, *described, values, by_record.get("record"), statistics, model)
             )
+    except TooLargeError:
+        raise
     except DAMAGE as error:
         why = error if isinstance(error, FieldError) else repr(error)
         raise DataError(

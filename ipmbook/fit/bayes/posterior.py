@@ -17,6 +17,7 @@ from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelErro
 from ipmbook.fit.bayes import netcdf
 from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.forms import Form, require_fitted
+from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
@@ -399,7 +400,11 @@ class Posterior(Frozen):
         return discrepancies(self._values, self._contents.notes, np.random.default_rng(seed))
 
     def to_arviz(self) -> Any:
-        """A copy as ArviZ's InferenceData, with level effects and each record's log likelihood.
+        """Copy the draws for ArviZ, with level effects and each record's log likelihood.
+
+        This needs ``pip install arviz``. The result is the type that the installed version works
+        with: xarray's DataTree from ArviZ 1.0, and InferenceData before that. As in a saved file,
+        ``%`` and ``/`` in a name are written ``%25`` and ``%2F``.
 
         Examples
         --------
@@ -407,9 +412,10 @@ class Posterior(Frozen):
 
             import arviz
 
-            arviz.plot_posterior(posterior.to_arviz(), var_names=["survival.z"])
+            arviz.summary(posterior.to_arviz(), var_names=["survival.z"])
         """
-        return self._contents.to_arviz().copy()
+        az, tree = arviz(), self._contents.to_tree().copy(deep=True)
+        return az.from_datatree(tree) if az.__version__.startswith("0.") else tree
 
     def save(self, path: str | os.PathLike[str], model: IPM | None = None) -> None:
         """Write a netCDF file, which ArviZ can also read. It is replaced whole or not at all.
@@ -417,6 +423,9 @@ class Posterior(Frozen):
         It holds a life cycle too, so that `forecast` and `map` need none after loading: `model`,
         which is built from `rates`, or else the one that was fitted to counts. If that one has a
         Python function, it is left out with a warning.
+
+        The name ends in ``.nc``, ``.nc4``, ``.netcdf`` or ``.h5``, or has no extension. A file that
+        is already there is replaced only if it is a saved posterior, or empty.
 
         Examples
         --------

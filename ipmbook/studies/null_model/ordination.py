@@ -10,6 +10,7 @@ from ipmbook._checks import listing, whole
 from ipmbook._progress import progress
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, DataError
+from ipmbook.fit.bayes.libraries import optional
 
 
 def _numbers(table: pd.DataFrame) -> np.ndarray:
@@ -92,6 +93,7 @@ def pca(table: pd.DataFrame, negative: Sequence[str] = (), like: PCA | None = No
     lifespan  0.71 -0.71
     seeds    -0.71 -0.71
     """
+    optional("sklearn", "scikit-learn", "pca")
     from sklearn.decomposition import PCA as Decomposition
 
     x = _numbers(impute(table))
@@ -205,6 +207,7 @@ def pls(
     predictors  0.94  1.00
     inertia     0.97  0.98
     """
+    optional("sklearn", "scikit-learn", "pls")
     from sklearn.cross_decomposition import PLSRegression
     from sklearn.model_selection import KFold, cross_val_predict
     from sklearn.pipeline import Pipeline, make_pipeline

@@ -17,7 +17,7 @@ from ipmbook._checks import finite, whole
 from ipmbook._progress import progress, ticker
 from ipmbook.analysis.environments.environment import Seed
 from ipmbook.errors import ConvergenceError, FitWarning, ModelError, _warn
-from ipmbook.fit.bayes.libraries import arviz
+from ipmbook.fit.bayes.libraries import array_stats
 from ipmbook.studies.null_model.plant import PRIORS, log_growth, log_growths
 
 Subject = ipm.IPM | Callable[[dict[str, float]], Any]
@@ -275,7 +275,7 @@ def metropolis(
     thinned = rows[np.linspace(0, len(rows) - 1, draws).astype(int)]
     table = space.table(thinned[:, :-1], thinned[:, -1])
     sizes = {
-        name: float(arviz().ess(chains)) if np.ptp(chains) else 0.0
+        name: float(array_stats().ess(chains)) if np.ptp(chains) else 0.0
         for name, chains in zip(table, np.moveaxis(kept, -1, 0), strict=True)
     }
     table.attrs = {

@@ -1,15 +1,20 @@
 import json
+import os
 import pickle
+import subprocess
+import sys
+import time
 from pathlib import Path
 
-import arviz as az
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy.special import expit
 
 import ipmbook as ipm
-from ipmbook.errors import DataError, InputWarning, ModelError
+from ipmbook.errors import DataError, InputWarning, ModelError, TooLargeError
 from ipmbook.fit.bayes import netcdf
 from tests.fit.bayes import stored
 
@@ -33,7 +38,36 @@ def test_a_posterior_comes_back_whole(posterior, tmp_path):
             loaded.rates[name].predict(stored.NEW), rate.predict(stored.NEW)
         )
     assert ipm.compare([loaded, posterior]).delta.max() == 0
-    assert "b.Intercept" in az.from_netcdf(tmp_path / "sheep.nc").posterior
+
+
+def test_arviz_reads_the_file_and_the_copy_alike(posterior, tmp_path):
+    az = pytest.importorskip("arviz")
+    posterior.save(path := tmp_path / "sheep.nc")
+    for data in [az.from_netcdf(path), posterior.to_arviz()]:
+        assert data.sample_stats.diverging.dtype == bool
+        mean = az.summary(data, var_names=["b.Intercept"], round_to="none")["mean"].item()
+        assert mean == pytest.approx(posterior.draws["b.Intercept"].mean())
+    data.posterior["b.Intercept"].values[:] = 0
+    assert posterior.draws["b.Intercept"].all()
+
+
+def test_without_arviz_only_the_copy_for_it_is_refused(posterior, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "arviz", None)
+    posterior.save(path := tmp_path / "sheep.nc")
+    assert ipm.Posterior.load(path).summary().equals(posterior.summary())
+    with pytest.raises(ImportError, match="pip install arviz"):
+        posterior.to_arviz()
+
+
+@pytest.mark.filterwarnings("ignore:In the saved:ipmbook.errors.ReadWarning")
+@pytest.mark.parametrize("old", sorted(FOLDER.glob("*.nc")), ids=lambda path: path.stem)
+def test_the_draws_are_laid_out_as_in_every_stored_file(old, tmp_path):
+    ipm.Posterior.load(old).save(new := tmp_path / "again.nc")
+    with xarray.open_datatree(old) as before, xarray.open_datatree(new) as after:
+        assert set(before) == set(after)
+        for group in before:
+            xarray.testing.assert_equal(before[group].dataset, after[group].dataset)
+            assert before[group].dataset.dtypes == after[group].dataset.dtypes
 
 
 @pytest.mark.parametrize("version", [1, 2, 3, 4])
@@ -115,16 +149,90 @@ def test_a_python_function_does_not_cost_the_draws(tmp_path):
         assert copy.model is None and copy.draws.equals(posterior.draws)
 
 
-def test_a_failed_save_keeps_the_old_file(posterior, tmp_path, monkeypatch):
-    def fail(self, path):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
+HOSTILE_MACHINE = """
+import gc, resource, sys
+import ipmbook as ipm
 
-    (path := tmp_path / "sheep.nc").write_bytes(b"old")
-    monkeypatch.setattr(az.InferenceData, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
+rates = {"s": ("y ~ 1", "bernoulli")}
+fit = ipm.fit_joint({"y": [0, 1, 1, 1] * 50}, rates, chains=2, seed=1)
+fit.save(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+try:
+    fit.save(sys.argv[1])
+except OSError as error:
+    gc.collect()
+    print(error.strerror, fit.summary()["mean"].round(1).item())
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no limit on a file's size.")
+def test_a_fit_survives_an_unwritable_home_and_a_full_disk(tmp_path):
+    (blocked := tmp_path / "a file").touch()
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "IPMBOOK_COMPILED"], str(blocked / "home"))
+    command = [sys.executable, "-c", HOSTILE_MACHINE, path := tmp_path / "fit.nc"]
+    run = subprocess.run(command, env=os.environ | folders, capture_output=True, text=True)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "File too large 1.1\n", "")
+    assert set(tmp_path.iterdir()) == {blocked, path}
+    assert ipm.Posterior.load(path).draws.mean().item() == pytest.approx(np.log(3), abs=0.05)
+
+
+def test_only_a_posterior_or_an_empty_file_is_replaced(tmp_path):
+    posterior = ipm.Posterior.load(FOLDER / "posterior_7.nc")
+    (tmp_path / "census").write_text("id,z\n1,2\n")
+    (tmp_path / "model.nc").write_bytes((FOLDER / "objects_1.ipm").read_bytes())
+    for name, group in [("rain.nc", None), ("pymc.nc", "posterior")]:
+        xarray.Dataset({"x": ("draw", [1.0])}).to_netcdf(tmp_path / name, group=group)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for path in before:
+        with pytest.raises(DataError, match="not a saved posterior"):
+            posterior.save(path)
+    for name in ["fit.csv", "fit.rds", "fit.ipm", "fit.nc.gz"]:
+        with pytest.raises(DataError, match="end its name in .nc"):
+            posterior.save(tmp_path / name)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+    for contents in [b"", (FOLDER / "posterior_1.nc").read_bytes()]:
+        (path := tmp_path / "fit.NC").write_bytes(contents)
         posterior.save(path)
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
+        assert ipm.Posterior.load(path).draws.equals(posterior.draws)
+
+
+def endless_draws(group):
+    group.create_dataset("more", (10**5, 10**4), float, chunks=(100, 100))
+
+
+def wide_text(group):
+    described = json.loads(group.attrs["ipmbook"])
+    described["model"]["arrays"] = [["<U100000000", [20], ["a"] * 20]]
+    group.attrs["ipmbook"] = json.dumps(described)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "error", "message"),
+    [
+        (endless_draws, DataError, "more than it can hold"),
+        (wide_text, DataError, "'model.arrays' is too large"),
+        (lambda x: x.attrs.create("ipmbook", "[" * 10**6), DataError, "damaged"),
+        (lambda x: x.attrs.create("ipmbook", "[]," * 10**7), TooLargeError, "30,000,000 char"),
+        (lambda x: x.create_group("/".join("a" * 2000)), DataError, "damaged"),
+    ],
+)
+def test_an_absurd_file_is_refused_at_once(tmp_path, spoil, error, message):
+    (path := tmp_path / "fit.nc").write_bytes((FOLDER / "posterior_7.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        spoil(file["posterior"])
+    start = time.process_time()
+    with pytest.raises(error, match=message):
+        ipm.Posterior.load(path)
+    assert time.process_time() - start < 2
+
+
+def test_draws_that_would_not_fit_in_memory_are_not_read(tmp_path, monkeypatch):
+    (path := tmp_path / "fit.nc").write_bytes((FOLDER / "posterior_7.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        file["posterior"].create_dataset("more", data=np.zeros(5 * 10**6), compression="lzf")
+    monkeypatch.setenv("MEM_LIMIT", "1")
+    with pytest.raises(TooLargeError, match="Opening .* needs about 0.08 GB"):
+        ipm.Posterior.load(path)
 
 
 def test_other_files_are_refused(posterior, tmp_path, monkeypatch):
