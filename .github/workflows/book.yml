@@ -29,6 +29,8 @@ jobs:
       # A failed download stops here, so the published book is never on stand-ins.
       - run: make data
       - run: make book
+        env:
+          IPMBOOK_MIRROR: ${{ vars.IPMBOOK_MIRROR }} # for the notebooks, if it is set
       - run: make site
         env:
           CHROMIUM: google-chrome
@@ -36,6 +38,8 @@ jobs:
         with:
           path: _build/html
       - run: .venv/bin/python book/_ext/notebooks.py colab _build/colab
+        env:
+          IPMBOOK_MIRROR: ${{ vars.IPMBOOK_MIRROR }}
       - uses: actions/upload-artifact@v6
         with:
           name: colab
@@ -43,7 +47,8 @@ jobs:
 
   # Colab opens only notebooks that are committed, so they get a branch with one commit.
   colab:
-    needs: build
+    if: github.ref == 'refs/heads/main'
+    needs: deploy
     runs-on: ubuntu-latest
     permissions:
       contents: write
@@ -61,6 +66,7 @@ jobs:
           git push --force origin colab
 
   deploy:
+    if: github.ref == 'refs/heads/main'
     needs: build
     runs-on: ubuntu-latest
     permissions:
