@@ -9,7 +9,13 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 # Binder needs a public host. A user name or token in the remote is never kept.
-REMOTE = r"(?:\w+://)?(?:[^@/]+@)?(github\.com|gitlab\.com)[:/]([\w.-]+/[\w.-]+?)(?:\.git)?/?"
+REMOTE = re.compile(
+    r"""(?P<scheme>[\w+]+://)? (?:[^@/]+@)?
+    (?:ssh\.|altssh\.)?  # the hosts that take SSH on port 443
+    (?P<host>github\.com|gitlab\.com) (?(scheme)(?::\d+)?/|:/?)  # Only a URL can have a port.
+    (?P<name>(?:[\w.-]+/)+[\w.-]+?) (?:\.git)? /?  # GitLab's groups nest.""",
+    re.VERBOSE,
+)
 BINDER_FOLDER = "notebooks"  # binder/postBuild writes it.
 COLAB_BRANCH = "colab"  # .github/workflows/book.yml writes it.
 
@@ -26,7 +32,7 @@ class Repository(NamedTuple):
     @property
     def requirement(self) -> str:
         """For pip."""
-        return f"git+{self.url}.git@{quote(self.branch)}"
+        return f"ipmbook[notebooks] @ git+{self.url}.git@{quote(self.branch)}"
 
     def binder(self, page: str) -> str:
         is_github = self.host == "github.com"
@@ -56,5 +62,6 @@ def repository(folder: Path) -> Repository | None:
     if name := os.environ.get("GITHUB_REPOSITORY"):
         remote = f"{os.environ.get('GITHUB_SERVER_URL')}/{name}"
         branch = os.environ.get("GITHUB_REF_NAME", branch)
-    found = re.fullmatch(REMOTE, remote)
-    return found and Repository(found[1], found[2], branch or _git(folder, "rev-parse", "HEAD"))
+    if not (found := REMOTE.fullmatch(remote)):
+        return None
+    return Repository(found["host"], found["name"], branch or _git(folder, "rev-parse", "HEAD"))

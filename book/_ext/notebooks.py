@@ -8,6 +8,7 @@ captions, references and folded solutions, and nothing of the book's machinery.
 
 import argparse
 import functools
+import os
 import re
 from pathlib import Path
 
@@ -21,12 +22,53 @@ from pybtex.database import Entry, parse_file
 
 BOOK = Path(__file__).parents[1]
 KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
-INSTALL = """\
-# Run this first. It installs the package, if that is missing.
-from importlib.util import find_spec
+INSTALL = '''\
+# Run this first. It installs what is missing.
+import importlib.metadata
+import importlib.util
+import pathlib
+import subprocess
+import sys
+import tempfile
 
-if not find_spec("ipmbook"):
-    %pip install --quiet {}"""
+
+def install(packages):
+    """Run pip, keeping every library that this kernel has loaded at its present version."""
+    owners = importlib.metadata.packages_distributions()
+    loaded = {name for module in list(sys.modules) for name in owners.get(module, [])}
+    pins = [f"{name}=={importlib.metadata.version(name)}" for name in loaded]
+    with tempfile.TemporaryDirectory() as folder:
+        file = pathlib.Path(folder, "loaded.txt")
+        file.write_text("\\n".join(pins))
+        command = [sys.executable, "-m", "pip", "install", "--constraint", file, *packages]
+        pip = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if "ResolutionImpossible" in pip.stderr:
+        raise ImportError(
+            "Nothing was installed, because a library that this kernel has loaded is too old. "
+            "Restart the kernel (in Colab, Runtime > Restart session), and run this cell before "
+            "any other. If this message returns, run the next line in a new cell, and restart.\\n"
+            + " ".join(["%pip install", *(f'"{package}"' for package in packages)])
+            + "\\n\\n"
+            + pip.stdout[pip.stdout.find("The conflict") :].partition("To fix")[0]
+        )
+    if pip.returncode:
+        raise ImportError(f"The installation failed.\\n{pip.stderr}")
+    importlib.invalidate_caches()
+
+
+needed = {
+    "ipmbook": "REQUIREMENT",
+    "seaborn": "seaborn",
+    "sklearn": "scikit-learn",
+}
+missing = [package for module, package in needed.items() if not importlib.util.find_spec(module)]
+if missing:
+    print("Installing. This can take a minute.")
+    install(missing)'''
+MIRROR = """\
+import os
+
+os.environ.setdefault("IPMBOOK_MIRROR", {!r})"""
 FETCH = """\
 # This fetches the real data, once. If they cannot be had, the page says so,
 # and runs on synthetic stand-ins.
@@ -85,7 +127,9 @@ def _set_up(page: NotebookNode, home: Repository | None) -> list[NotebookNode]:
     code = "\n".join(cell.source for cell in page.cells if cell.cell_type == "code")
     calls = re.findall(r"datasets\.available\(([^)]*)\)", code)
     names = ", ".join(dict.fromkeys(re.findall(r'"\w+"', " ".join(calls))))
-    steps = [INSTALL.format(home.requirement)] if home else []
+    mirror = os.environ.get("IPMBOOK_MIRROR")
+    steps = [INSTALL.replace("REQUIREMENT", home.requirement)] if home else []
+    steps += [MIRROR.format(mirror)] if mirror and calls else []
     steps += [FETCH.format(names)] if calls else []
     return [new_code_cell("\n\n".join(steps))] if steps else []
 

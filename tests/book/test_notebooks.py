@@ -1,9 +1,13 @@
+import importlib.util
+import os
 import re
+import subprocess
+import sys
+from importlib.metadata import version
 
 import jupytext
 import pytest
 from addresses import Repository
-from IPython.core.inputtransformer2 import TransformerManager
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
 from notebooks import chapters, for_reader, is_solution, pages
 from sentences import checks_of
@@ -24,7 +28,7 @@ def test_a_reader_gets_the_page_and_none_of_the_machinery(name):
     prose, code = text(notebook, "markdown"), text(notebook, "code")
     assert re.findall(r"\{[a-z:-]+\}`|(?:```|:::)\{.*|^:\w+:|^\(.*\)=", prose, re.M) == []
     assert re.findall(r"myst|glue|\bsays\(|\bClaim\b|^\s*assert ", code, re.M) == []
-    assert "%pip install --quiet git+https://github.com/owner/book.git@main" in code
+    assert '"ipmbook[notebooks] @ git+https://github.com/owner/book.git@main"' in code
     for cell in page.cells:
         if is_solution(cell):
             assert cell.source not in code and f"{cell.source}\n```\n\n</details>" in prose
@@ -81,7 +85,59 @@ def test_the_first_cell_fetches_the_pages_data_and_reports_a_failure(
     monkeypatch.setattr(ipm.datasets, "download", offline)
     page = jupytext.read(chapters()["integrated-swallows"])
     first = for_reader(page, "download", home).cells[0].source
-    assert ("%pip" in first) == bool(home)
-    exec(TransformerManager().transform_cell(first), {})
+    assert ("install(missing)" in first) == bool(home)
+    exec(first, {})
     assert capsys.readouterr().out == "Could not download ['swallow.rda']\n"
     assert for_reader(page, "binder", home).cells[0].source.startswith("# Barn swallows")
+
+
+def test_a_mirror_that_is_named_for_the_build_goes_into_the_notebooks(monkeypatch):
+    monkeypatch.setenv("IPMBOOK_MIRROR", "https://example.org/data")
+    page = jupytext.read(chapters()["integrated-swallows"])
+    first, mirrors = for_reader(page, "download", HOME).cells[0].source, []
+    monkeypatch.delenv("IPMBOOK_MIRROR")
+    monkeypatch.setattr(
+        ipm.datasets, "download", lambda files: mirrors.append(os.environ["IPMBOOK_MIRROR"])
+    )
+    exec(first, {})
+    assert mirrors == ["https://example.org/data"]
+
+
+@pytest.fixture
+def first_cell(monkeypatch):
+    """Runs it without some modules, and with a stand-in for pip. Gives pip's pins and packages."""
+
+    def run(absent, status=0, stdout="", stderr=""):
+        def pip(command, **options):
+            file, *packages = command[command.index("--constraint") + 1 :]
+            asked.append((file.read_text().splitlines(), packages))
+            return subprocess.CompletedProcess(command, status, stdout, stderr)
+
+        asked = []
+        monkeypatch.setattr(subprocess, "run", pip)
+        monkeypatch.setattr(importlib.util, "find_spec", lambda name: name not in absent)
+        exec(for_reader(new_notebook(), "colab", HOME).cells[0].source, {})
+        return asked
+
+    return run
+
+
+def test_the_first_cell_holds_every_loaded_library_and_no_other(first_cell, monkeypatch):
+    monkeypatch.delitem(sys.modules, "openpyxl", raising=False)
+    ((pins, packages),) = first_cell(absent=["ipmbook"])
+    assert {f"{x}=={version(x)}" for x in ["numpy", "python-dateutil", "PyYAML"]} <= set(pins)
+    assert not [x for x in pins if x.startswith("openpyxl")]
+    assert packages == [HOME.requirement]
+
+
+def test_the_first_cell_leaves_an_installed_package_alone(first_cell):
+    assert first_cell(absent=[]) == []
+    assert first_cell(absent=["sklearn"])[0][1] == ["scikit-learn"]
+
+
+def test_the_first_cell_stops_if_pip_fails(first_cell):
+    conflict = "Collecting x\nThe conflict is caused by: jax==0.7.2\nTo fix this, loosen it"
+    with pytest.raises(ImportError, match="(?s)Restart the kernel.*caused by: jax==0.7.2\n$"):
+        first_cell(["ipmbook"], 1, conflict, "ERROR: ResolutionImpossible")
+    with pytest.raises(ImportError, match="Cannot find command 'git'"):
+        first_cell(["ipmbook"], 1, "", "ERROR: Cannot find command 'git'")
