@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,3 +178,12 @@ def test_unscaled_responses_keep_their_units():
     np.testing.assert_allclose(own.explained, scaled.explained)
     misses = np.linalg.lstsq(X.assign(one=1), y.y)[1][0]
     assert own.explained[2].y == pytest.approx(1 - misses / (199 * y.y.var()))
+
+
+def test_an_ordination_without_scikit_learn_names_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn", None)
+    table = pd.DataFrame({"lifespan": [2, 4, 5], "seeds": [9, 8, 4]})
+    with pytest.raises(ImportError, match="pca needs .* pip install scikit-learn"):
+        null_model.pca(table)
+    with pytest.raises(ImportError, match="pls needs .* pip install scikit-learn"):
+        null_model.pls(table[["lifespan"]], table[["seeds"]])

@@ -122,7 +122,7 @@ class Contents(NamedTuple):
         """Arrange the draws as an xarray DataTree, in ArviZ's layout."""
         import xarray
 
-        levels = {}
+        levels: dict[str, list[Any]] = {}
         for form in self.forms.values():
             for effect in form.template.predictor.effects:
                 own = effect.grouping.levels
