@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -445,13 +446,17 @@ class Posterior(Frozen):
         netcdf.save(self._contents._replace(model=model), path)
 
     def __getstate__(self) -> dict[str, Any]:
-        contents = self._contents
+        """The life cycle goes by cloudpickle, which takes the lambdas that pickle refuses."""
         try:
-            pickle.dumps(contents.model)
-        except (pickle.PicklingError, AttributeError):  # A lambda must not cost a user the draws.
-            contents = contents._replace(model=None)
+            model = cloudpickle.dumps(self._contents.model)
+        except (pickle.PicklingError, TypeError):  # Its function must not cost a user the draws.
+            model = pickle.dumps(None)
         kept = {"_forms": self._forms, "_priors": self._priors, "_is_accepted": self._is_accepted}
-        return kept | {"_contents": contents}
+        return kept | {"_contents": self._contents._replace(model=model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        contents = state["_contents"]
+        self._set(**state | {"_contents": contents._replace(model=pickle.loads(contents.model))})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:

@@ -145,8 +145,9 @@ def test_a_python_function_does_not_cost_the_draws(tmp_path):
         posterior.save(path, posterior.model)
     with pytest.warns(InputWarning, match="not saved.*'adult' is a Python function"):
         posterior.save(path)
-    for copy in [ipm.Posterior.load(path), pickle.loads(pickle.dumps(posterior))]:
-        assert copy.model is None and copy.draws.equals(posterior.draws)
+    loaded, sent = ipm.Posterior.load(path), pickle.loads(pickle.dumps(posterior))
+    assert loaded.model is None and loaded.draws.equals(posterior.draws)
+    assert sent.map(ipm.growth_rate, draws=3).equals(posterior.map(ipm.growth_rate, draws=3))
 
 
 HOSTILE_MACHINE = """
