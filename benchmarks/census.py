@@ -1,5 +1,6 @@
-"""Reading and fitting a census of a million rows, beside one of 100,000."""
+"""Reading a CSV file of a million rows, beside pandas; and pairing its censuses."""
 
+import csv
 import tempfile
 from pathlib import Path
 
@@ -10,29 +11,45 @@ from measure import peak_megabytes, report, seconds
 import ipmbook as ipm
 
 
-def write(rows: int, path: Path) -> None:
-    rng = np.random.default_rng(1)
-    z, number = rng.normal(3, 0.3, rows).round(3), np.arange(rows)
-    survived = rng.random(rows) < 1 / (1 + np.exp(8 - 3 * z))
-    pd.DataFrame(
-        {"id": number // 5, "year": 2000 + number % 5, "z": z, "survived": survived}
-    ).to_csv(path, index=False)
+def census(rows: int) -> pd.DataFrame:
+    rng, number = np.random.default_rng(1), np.arange(rows)
+    return pd.DataFrame(
+        {
+            "id": number // 5,
+            "site": rng.choice(["Côte", "north", "south"], rows // 5).repeat(5),
+            "year": 2000 + number % 5,
+            "z": rng.normal(3, 0.3, rows).round(3),
+            "flowered": rng.random(rows) < 0.3,
+        }
+    )
+
+
+def compare(label: str, table: pd.DataFrame, path: Path, **options: object) -> None:
+    table.to_csv(path, index=False, **options)
+    dialect = {name: options[name] for name in ["sep", "decimal"] if name in options}
+    readers = (lambda: ipm.read_census(path), lambda: pd.read_csv(path, **dialect))
+    ours, theirs = (seconds(read, 7) for read in readers)
+    report(f"{label}: time", ours, "s")
+    report(f"{label}: time over that of pandas", ours / theirs, "times")
+    ours, theirs = map(peak_megabytes, readers)
+    report(f"{label}: peak memory over that of pandas", ours / theirs, "times")
 
 
 def main() -> None:
+    plants = census(1_000_000)
     with tempfile.TemporaryDirectory() as folder:
-        path, costs = Path(folder, "census.csv"), []
-
-        def work() -> None:
-            ipm.fit_rate("survived ~ z", ipm.read_census(path), "bernoulli")
-
-        for rows in [100_000, 1_000_000]:
-            write(rows, path)
-            costs.append(np.array([seconds(work, 3), peak_megabytes(work)]))
-            report(f"{rows:,} rows: time", costs[-1][0], "s")
-            report(f"{rows:,} rows: peak memory", costs[-1][1], "MB")
-    for name, ratio in zip(["time", "memory"], costs[1] / costs[0], strict=True):
-        report(f"{name} ratio", ratio, "times")
+        path = Path(folder, "census.csv")
+        compare("Plain", plants, path)
+        compare("Semicolons and decimal commas", plants, path, sep=";", decimal=",")
+        gappy = plants.assign(z=plants.z.mask(plants.z > 3.4))
+        as_r = {"na_rep": "NA", "quoting": csv.QUOTE_NONNUMERIC, "lineterminator": "\r\n"}
+        compare("Quotes, gaps and Windows's lines", gappy, path, **as_r)
+        compare("Tags such as A7", plants.assign(id="A" + plants.id.astype(str)), path)
+        compare("Tags such as 007", plants.assign(id=plants.id.astype(str).str.zfill(7)), path)
+    tenth = census(100_000)
+    small, large = (seconds(lambda x=x: ipm.census.from_long(x, "z"), 3) for x in (tenth, plants))
+    report("from_long of a million rows", large, "s")
+    report("That over 100,000 rows", large / small, "times")
 
 
 if __name__ == "__main__":

@@ -38,9 +38,9 @@ def report(label: str, value: float, unit: str = "") -> None:
 
 def summary_of(chains: list[pd.DataFrame]) -> pd.DataFrame:
     """A peer's draws, summarised by ArviZ as ours are."""
-    from ipmbook.fit.bayes.libraries import arviz
+    import arviz as az
 
-    az, rows = arviz(), {}
+    rows = {}
     for name in chains[0]:
         values = np.array([chain[name] for chain in chains])
         rows[name] = values.mean(), values.std(), az.rhat(values), az.ess(values)

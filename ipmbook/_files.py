@@ -1,22 +1,48 @@
-"""Writes a file whole or not at all."""
+"""Writes a file whole or not at all, and never over one of another kind."""
 
 import contextlib
 import errno
 import os
 import platform
+import re
 import secrets
 import stat
 import time
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 import psutil
 
+from ipmbook._fields import DAMAGE
+from ipmbook.errors import DataError
+
 _DRAFT = ".ipmbook-draft-"  # then the machine, the process and a random token
 _MACHINE = f"{zlib.crc32(platform.node().encode()):08x}"
 _DAY = 86_400  # seconds
+_KNOWN_SUFFIX = re.compile(
+    r"\.([ct]sv|txt|dat|inp|json|xml|xlsx?|ods|rds|rda|rdata|nc|h5|hdf5|mat|np[yz]|pkl|pickle|"
+    r"joblib|parquet|feather|sqlite|gz|bz2|xz|py|r|ipynb|md|html|pdf|png|svg|ipm)"
+)
+
+
+def require_replaceable(
+    path: Path, writer: str, suffixes: list[str], is_own: Callable[[Path], bool]
+) -> None:
+    """Refuse a name that promises another format, and a file that `writer` did not write."""
+    if _KNOWN_SUFFIX.fullmatch(path.suffix.lower()) and path.suffix.lower() not in suffixes:
+        raise DataError(
+            f"{writer} writes its own format, and not {path.suffix}. Name the file "
+            f"{path.with_suffix(suffixes[0]).name!r}. For other programs, use a table's to_csv."
+        )
+    with contextlib.suppress(*DAMAGE):
+        if not path.is_file() or not path.stat().st_size or is_own(path):
+            return
+    raise DataError(
+        f"{path} was not written by {writer}, or is damaged, so it is not replaced. Give another "
+        "name, or delete it first."
+    )
 
 
 def _remove_abandoned_drafts(folder: Path) -> None:

@@ -83,6 +83,11 @@ def _objects(shape: list[int], items: list[Any]) -> np.ndarray:
     return np.fromiter(items, object, len(items)).reshape(shape)
 
 
+def _column(kind: str, items: list[Any]) -> Any:
+    """Before pandas 3, "str" is no type of column, and would make "nan" of a missing value."""
+    return pd.Series(items, dtype=kind).array
+
+
 def _series(values: Any, index: pd.Index, name: Any, attrs: dict[Any, Any]) -> pd.Series:
     series = pd.Series(values, index, values.dtype, name)
     series.attrs = attrs
@@ -103,7 +108,7 @@ _TYPES: dict[str, Callable[[Any], Any]] = {
     "tuple": tuple,
     "objects": lambda x: _objects(*x),
     "categories": lambda x: pd.Categorical.from_codes(*x),
-    "column": lambda x: pd.array(x[1], dtype=x[0]),
+    "column": lambda x: _column(*x),
     "range": lambda x: pd.RangeIndex(*x[:3], name=x[3]),
     "levels": lambda x: pd.MultiIndex(x[0], x[1], names=x[2]),
     "index": lambda x: pd.Index(x[0], x[0].dtype, name=x[1], tupleize_cols=False),

@@ -225,8 +225,8 @@ class ReadWarning(IpmbookWarning):
     ...         ipm.read_census(path)
     Traceback (most recent call last):
         ...
-    ipmbook.errors.ReadWarning: 'size' has numbers but was kept as text, because of 'lost' in line 4
-    of 'size'. Correct that, list it in missing=, or list the column in text=.
+    ipmbook.errors.ReadWarning: 'size' has numbers but was kept as text, because of 'lost' in line
+    4. Correct that, list it in missing=, or list the column in text=.
     """
 
 

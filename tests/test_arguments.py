@@ -561,11 +561,6 @@ CALLS = [
     ),
     ("read_census", census_file, {"encoding": "cp1252"}),
     (
-        "read_census",
-        with_(ipm.read_census, Path(__file__).parent / "io/files/census.rds"),
-        {"separator": ",", "encoding": "cp1252", "header": 2},
-    ),
-    (
         "replicate",
         with_(ipm.replicate, lambda rng: rng.random(), 2, workers=1, seed=1),
         {"seed": 2},
@@ -612,6 +607,10 @@ CALLS = [
     ),
 ]
 ELSEWHERE = {
+    "Recaptures.from_captures": {"keep_last": "tests/fit/integrated/test_histories.py"},
+    "Recaptures.from_histories": dict.fromkeys(["frequency", "times"], "the same"),
+    "census.from_long": dict.fromkeys(["resurrected", "covariates"], "tests/census/test_codes.py"),
+    "census.from_wide": dict.fromkeys(["resurrected", "covariates"], "the same"),
     "Rate": dict.fromkeys(["outcome", "sd"], "tests/model/test_readings.py"),
     "Transition": {"outcome": "tests/model/test_readings.py"},
     "fit_rate": dict.fromkeys(["outcome", "averaged"], "tests/model/test_readings.py"),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ipmbook._checks import listing
 from ipmbook.census.long import from_long
-from ipmbook.census.marks import WHAT, Marks
+from ipmbook.census.marks import WHAT, Mark, Marks
 from ipmbook.errors import DataError
 from ipmbook.model.tables import Table, as_list, as_table, require_column, unwrapped
 
@@ -63,14 +63,25 @@ def from_wide(
     traits: str | Sequence[str],
     *,
     id: str | Sequence[str] | None = "id",
-    **options: Any,
+    alive: Mark = None,
+    absent: str | None = None,
+    dead: Mark = None,
+    dormant: Mark = None,
+    lost: Mark = None,
+    unmeasured: str | None = None,
+    missed: str | None = None,
+    step: int | None = None,
+    site: str | Sequence[str] | None = None,
+    censuses: Any = None,
+    resurrected: str | None = None,
+    covariates: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """`from_long` for one row for each individual, with columns such as ``size_2021``.
 
     Name such columns by their stem, ``"size"``. They may be spelt ``Size21``, ``size.1``,
     ``size_t1`` or ``2021_size``, and one named by its census alone (``2021``, ``T1``) is the one
     trait. A year in which an individual has no value counts as no record of it. With ``id=None``
-    the rows are numbered. The `options` are those of `from_long`, from `alive` on.
+    the rows are numbered.
 
     Examples
     --------
@@ -78,8 +89,7 @@ def from_wide(
     >>> ipm.census.from_wide(records, "z").survived.tolist()
     [1.0, nan, 0.0]
     """
-    table, traits, site = as_table(records), as_list(traits), options.get("site")
-    marks = Marks(*map(options.get, Marks._fields))
+    table, traits, marks = as_table(records), as_list(traits), Marks(alive, dead, dormant, lost)
     if not traits:
         raise DataError("Name at least one trait, by the stem of its columns.")
     if id is None:
@@ -117,5 +127,8 @@ def from_wide(
     order = np.argsort(np.tile(np.arange(len(table)), len(pieces)), kind="stable")
     long = pd.concat(pieces).iloc[order][[*fixed, "year", *stems]]
     is_written = long[stems].notna().any(axis=1).to_numpy()
-    result = from_long(long[is_written], traits, id=id, year="year", **options)
+    options: dict[str, Any] = {"absent": absent, "unmeasured": unmeasured, "missed": missed}
+    options |= {"step": step, "site": site, "censuses": censuses}
+    options |= {"resurrected": resurrected, "covariates": covariates}
+    result = from_long(long[is_written], traits, id=id, **marks._asdict(), **options)
     return result.reset_index(drop=True)

@@ -5,7 +5,6 @@ import io
 import json
 import math
 import os
-import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ipmbook._fields import DAMAGE, FieldError, check, field, require
-from ipmbook._files import atomic_write
+from ipmbook._files import atomic_write, require_replaceable
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.storage.models import ModelReader, ModelWriter
@@ -21,31 +20,11 @@ from ipmbook.storage.models import ModelReader, ModelWriter
 FORMAT = 6
 _KIND, _CONTENTS = "ipmbook objects", "contents.json"
 _MOST_CONTAINERS, _MOST_NESTED = 10_000_000, 250  # lists and dicts in the JSON document
-_OTHER_FORMAT = re.compile(
-    r"\.([ct]sv|txt|dat|inp|json|xml|xlsx?|ods|rds|rda|rdata|nc|h5|hdf5|mat|np[yz]|pkl|pickle|"
-    r"joblib|parquet|feather|sqlite|gz|bz2|xz|py|r|ipynb|md|html|pdf|png|svg)"
-)
 
 
 def _was_saved(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive, archive.open(_CONTENTS) as contents:
-            return json.dumps(_KIND).encode() in contents.read(100)
-    except DAMAGE:
-        return False
-
-
-def _require_own(path: Path) -> None:
-    if path.is_file() and path.stat().st_size and not _was_saved(path):
-        raise DataError(
-            f"{path} was not written by save, or is damaged, so it is not replaced. Give another "
-            "name, or delete it first."
-        )
-    if _OTHER_FORMAT.fullmatch(path.suffix.lower()):
-        raise DataError(
-            f"save writes its own format, and not {path.suffix}. Name the file "
-            f"{path.with_suffix('.ipm').name!r}. For other programs, use a table's to_csv."
-        )
+    with zipfile.ZipFile(path) as archive, archive.open(_CONTENTS) as contents:
+        return json.dumps(_KIND).encode() in contents.read(100)
 
 
 def _is_shallow(document: Any) -> bool:
@@ -125,7 +104,7 @@ def save(value: Any, path: str | os.PathLike[str], *, fits: bool = True) -> None
     if not isinstance(path, str | os.PathLike):
         raise DataError("Give what to save first and the file second: save(model, 'sheep.ipm').")
     writer, path = ModelWriter(fits), Path(path)
-    _require_own(path)
+    require_replaceable(path, "save", [".ipm"], _was_saved)
     text = _encoded(writer, value)
     with (
         atomic_write(path) as file,

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ipmbook.census import from_long
+from ipmbook.census import from_long, from_wide
 from ipmbook.errors import DataError, InputWarning
 
 RIGHT = pytest.approx(6 / 9)
@@ -128,3 +128,13 @@ def test_many_returns_need_an_argument():
     # Each of the 50 now dies once and survives once, where it had survived three times.
     retagged = from_long(trees, "dbh", dead=dead, resurrected="new")
     assert retagged.survived.mean() == pytest.approx((600 - 100) / (900 - 50))
+
+
+def test_wide_records_take_the_same_arguments():
+    trees = with_returns(50)
+    wide = trees.pivot(index="id", columns="year", values=["dbh", "code"]).astype(float)
+    wide = wide.set_axis([f"{name}_{year}" for name, year in wide], axis=1).reset_index()
+    assert from_wide(wide, "dbh", dead={"code": 2}, resurrected="alive").survived.mean() == RIGHT
+    with pytest.raises(DataError, match="covariates="):
+        from_wide(wide.iloc[200:], "dbh")
+    assert from_wide(wide.iloc[200:], "dbh", covariates="code").survived.mean() > 0.8

@@ -60,8 +60,8 @@ def test_formulas_of_format_1_keep_the_meaning_that_they_were_fitted_with(file):
     with pytest.warns(ReadWarning, match="R reads it otherwise"):
         fits = again(ipm.load(STORED / "formulas_1.ipm"), file)
     with pytest.warns(ReadWarning, match="R reads it otherwise"):
-        ipm.Posterior.load(STORED / "formulas_1.nc").save(file)
-    for kind, rates in [("fits", fits), ("posterior", ipm.Posterior.load(file).rates)]:
+        ipm.Posterior.load(STORED / "formulas_1.nc").save(copy := file.with_suffix(".nc"))
+    for kind, rates in [("fits", fits), ("posterior", ipm.Posterior.load(copy).rates)]:
         assert list(rates) == list(expected[kind])
         for name, values in expected[kind].items():
             assert rates[name].predict(data.head(8)) == pytest.approx(values), name

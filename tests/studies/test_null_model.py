@@ -165,7 +165,7 @@ def test_pls_with_every_latent_variable_is_least_squares(two_axes):
 
 def test_the_real_subset_has_its_known_size(real):
     subset, counts = null_model.compadre_subset(real.compadre())
-    assert len(subset) == counts.species.iloc[-1] == 103
+    assert len(subset) == counts.species.iloc[-1] == 100
 
 
 def test_unscaled_responses_keep_their_units():

@@ -16,10 +16,6 @@ def optional(module: str, package: str, call: str) -> Any:
         raise ImportError(f"{call} needs {package}. Get it with: pip install {package}") from error
 
 
-def arviz() -> Any:
-    return optional("arviz", "arviz", "to_arviz")
-
-
 def array_stats() -> Any:
     """Import ArviZ's diagnostics for arrays, which work beside any version of ArviZ, or none."""
     from arviz_stats.base import array_stats

@@ -20,7 +20,6 @@ models in formats 4 and 5 of `save`. Format 4 has no model, and its counts have 
 their terms had learnt, and are read by `earlier_formats`.
 """
 
-import contextlib
 import io
 import json
 import os
@@ -31,7 +30,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipmbook._fields import DAMAGE, Each, FieldError, Maybe, check, field, require
-from ipmbook._files import atomic_write
+from ipmbook._files import atomic_write, require_replaceable
 from ipmbook._memory import fits_in_memory
 from ipmbook.errors import DataError, TooLargeError
 from ipmbook.fit.bayes.chain_checks import ChainChecks
@@ -46,7 +45,6 @@ from ipmbook.model.saved import CycleReader, CycleWriter
 
 FORMAT = 7
 _GROUPS = ("posterior", "log_likelihood", "sample_stats")
-_SUFFIXES = ("", ".nc", ".nc4", ".netcdf", ".h5")
 _MOST_CHARACTERS = 20_000_000  # of JSON, which can take 25 times as many bytes once parsed
 _MOST_COMPRESSION = 1032  # zlib's limit
 _RATE = {
@@ -241,25 +239,11 @@ def _plain(value: Any) -> Any:
     return value.tolist()
 
 
-def _require_replaceable(path: Path) -> None:
-    """Refuse a name that promises another format, and any file but a posterior or an empty one."""
+def _was_saved(path: Path) -> bool:
     import h5py
 
-    if path.suffix.lower() not in _SUFFIXES:
-        raise DataError(
-            f"A posterior is saved as netCDF, so end its name in .nc, and not in {path.suffix}. "
-            "For a table of the draws, use posterior.draws.to_csv."
-        )
-    if not path.exists() or (path.is_file() and not path.stat().st_size):
-        return
-    with contextlib.suppress(*DAMAGE):
-        if path.is_file():  # Opening a pipe would wait for ever.
-            with path.open("rb") as stream, h5py.File(stream) as file:
-                if "ipmbook" in file["posterior"].attrs:
-                    return
-    raise DataError(
-        f"{path} is not a saved posterior, so it was not replaced. Choose another name, or move it."
-    )
+    with path.open("rb") as stream, h5py.File(stream) as file:
+        return "ipmbook" in file["posterior"].attrs
 
 
 def _within_limit(text: str, path: str | os.PathLike[str]) -> str:
@@ -280,7 +264,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         "rates": [_describe(form) for form in contents.forms.values()],
         "model": None if contents.model is None else _describe_model(contents.model),
     }
-    _require_replaceable(Path(path))
+    require_replaceable(Path(path), "Posterior.save", [".nc", ".h5", ".hdf5"], _was_saved)
     tree = contents.to_tree()
     tree["posterior"].attrs["ipmbook"] = _within_limit(json.dumps(described, default=_plain), path)
     encoding = {x.path: {name: {"zlib": True} for name in x.data_vars} for x in tree.leaves}

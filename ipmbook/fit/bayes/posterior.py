@@ -18,7 +18,6 @@ from ipmbook.errors import ConvergenceError, FitWarning, InputWarning, ModelErro
 from ipmbook.fit.bayes import netcdf
 from ipmbook.fit.bayes.chain_checks import ChainChecks
 from ipmbook.fit.bayes.forms import Form, require_fitted
-from ipmbook.fit.bayes.libraries import arviz
 from ipmbook.fit.integrated.checks import discrepancies, predicted_counts
 from ipmbook.fit.integrated.forecast import Forecast
 from ipmbook.fit.integrated.forward import forecast
@@ -403,9 +402,9 @@ class Posterior(Frozen):
     def to_arviz(self) -> Any:
         """Copy the draws for ArviZ, with level effects and each record's log likelihood.
 
-        This needs ``pip install arviz``. The result is the type that the installed version works
-        with: xarray's DataTree from ArviZ 1.0, and InferenceData before that. As in a saved file,
-        ``%`` and ``/`` in a name are written ``%25`` and ``%2F``.
+        The result is the type that the installed version works with: xarray's DataTree from ArviZ
+        1.0, and InferenceData before that. As in a saved file, ``%`` and ``/`` in a name
+        are written ``%25`` and ``%2F``.
 
         Examples
         --------
@@ -415,8 +414,10 @@ class Posterior(Frozen):
 
             arviz.summary(posterior.to_arviz(), var_names=["survival.z"])
         """
-        az, tree = arviz(), self._contents.to_tree().copy(deep=True)
-        return az.from_datatree(tree) if az.__version__.startswith("0.") else tree
+        import arviz  # Slow to import, and it writes to the user's cache.
+
+        tree = self._contents.to_tree().copy(deep=True)
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree
 
     def save(self, path: str | os.PathLike[str], model: IPM | None = None) -> None:
         """Write a netCDF file, which ArviZ can also read. It is replaced whole or not at all.
@@ -425,8 +426,8 @@ class Posterior(Frozen):
         which is built from `rates`, or else the one that was fitted to counts. If that one has a
         Python function, it is left out with a warning.
 
-        The name ends in ``.nc``, ``.nc4``, ``.netcdf`` or ``.h5``, or has no extension. A file that
-        is already there is replaced only if it is a saved posterior, or empty.
+        By custom the name ends in ``.nc``; another format's ending is an error. A file that is
+        already there is replaced only if it is a saved posterior, or empty.
 
         Examples
         --------

@@ -51,12 +51,10 @@ def test_arviz_reads_the_file_and_the_copy_alike(posterior, tmp_path):
     assert posterior.draws["b.Intercept"].all()
 
 
-def test_without_arviz_only_the_copy_for_it_is_refused(posterior, tmp_path, monkeypatch):
+def test_saving_and_summaries_do_not_import_arviz(posterior, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     posterior.save(path := tmp_path / "sheep.nc")
     assert ipm.Posterior.load(path).summary().equals(posterior.summary())
-    with pytest.raises(ImportError, match="pip install arviz"):
-        posterior.to_arviz()
 
 
 @pytest.mark.filterwarnings("ignore:In the saved:ipmbook.errors.ReadWarning")
@@ -185,10 +183,10 @@ def test_only_a_posterior_or_an_empty_file_is_replaced(tmp_path):
         xarray.Dataset({"x": ("draw", [1.0])}).to_netcdf(tmp_path / name, group=group)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for path in before:
-        with pytest.raises(DataError, match="not a saved posterior"):
+        with pytest.raises(DataError, match="not written by Posterior.save"):
             posterior.save(path)
     for name in ["fit.csv", "fit.rds", "fit.ipm", "fit.nc.gz"]:
-        with pytest.raises(DataError, match="end its name in .nc"):
+        with pytest.raises(DataError, match="Name the file 'fit.*nc'"):
             posterior.save(tmp_path / name)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
     for contents in [b"", (FOLDER / "posterior_1.nc").read_bytes()]:

@@ -137,8 +137,13 @@ ARRAY = {"year": [1, 2], 2: [3, 0], 3: [1, 2], "never": [5, 5]}
     [
         (R.from_histories, {1: [1, 1], 2: [2, 1], 3: [1, 0]}, BOTH, "row 0.*last year"),
         (R.from_histories, {1: [1, 0], 2: [1, 2]}, BOTH, "row 1.*after the animal was marked"),
-        (R.from_histories, {1: [1, 1], 2: [1, 2]}, DEAD, "row 0.*rules out a live recapture"),
-        (R.from_histories, {1: [1, 1], 2: [1, 0]}, DEAD, "No history has a 2"),
+        (
+            R.from_captures,
+            {"id": 1, "year": [1, 2, 3], "dead": [0, 0, 1]},
+            DEAD,
+            "rules out a live",
+        ),
+        (R.from_histories, {1: [1, 1], 2: [1, 0]}, BOTH, "No history has a 2"),
         (R.from_histories, {1: [1, 1], 2: [3, 2]}, BOTH, "0, 1 or 2"),
         (R.from_captures, ROWS | {"year": [1, 1, 1, 3]}, BOTH, "row 1.*did not reach"),
         (R.from_captures, ROWS | {"dead": [0, 1, None, 0]}, BOTH, "row 2.*0 or 1"),
