@@ -58,7 +58,7 @@ def open_zip(contents: bytes, path: Path) -> zipfile.ZipFile:
 
 
 def as_utf8(contents: bytes, encoding: str | None, path: Path) -> bytes:
-    """Convert text to UTF-8, with a line feed between its lines and none at the end."""
+    """Convert text to UTF-8, with a line feed at the end of each line, which old Macs lack."""
     import charset_normalizer
 
     unreadable = DataError(
@@ -71,17 +71,16 @@ def as_utf8(contents: bytes, encoding: str | None, path: Path) -> bytes:
         ).best()
         if found is None:
             raise unreadable
-        data = str(found).encode()
+        data = contents if found.encoding in ("ascii", "utf_8") else str(found).encode()
     else:
         try:
             data = contents.decode(encoding).encode()
         except (LookupError, UnicodeError) as error:
             raise unreadable from error
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00\r\n")
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if b"\x00" in data:
         raise unreadable
-    is_from_windows = b"\r" in data and b"\r\n" in data
-    return data.replace(b"\r", b"" if is_from_windows else b"\n")
+    return data if b"\r\n" in data[:100_000] else data.replace(b"\r", b"\n")
 
 
 def chosen_table(tables: Mapping[str, Any], wanted: str | None, path: Path) -> str:

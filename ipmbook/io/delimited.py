@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ipmbook._batch import ignored_warnings
 from ipmbook._checks import listing
 from ipmbook.errors import DataError
 from ipmbook.io import numbers
 from ipmbook.io.contents import require_room
 from ipmbook.io.header import Row, is_note, only_records, split_header, with_names
 
-_EXCEL_HINT = re.compile(rb'"?sep=(.)"?(?=\n)')
-_FIRST_ROWS = 500
-_BLOCK = 2**17  # rows or bytes at a time, so that the work stays in the processor's cache
+_EXCEL_HINT = re.compile(rb'"?sep=(.)"?(?=\r?\n)')
+_FIRST_ROWS = 250
+_BLOCK = 2**17  # bytes at a time, so that the work stays in the processor's cache
 _FLOATS_FOR_A_CELL = 6  # at the peak, measured
 
 
@@ -32,7 +33,7 @@ def separator_of(data: bytes) -> str:
     """The one that cuts most lines into as many cells. A comma may be a decimal, so loses ties."""
     if hint := _EXCEL_HINT.match(data):
         return hint[1].decode()
-    lines = data[:100_000].decode(errors="ignore").split("\n")[:200]
+    lines = data[:100_000].decode(errors="ignore").splitlines()[:200]
 
     def score(separator: str) -> int:
         rows = csv.reader(lines, delimiter=separator)
@@ -63,10 +64,13 @@ def rows_in(data: bytes, separator: str, path: Path) -> Iterator[Row]:
 def _outline(body: bytes, separator: str) -> bytes:
     """Only the line feeds, and the separators that are not between quotes."""
     others = bytes(set(range(256)) - set(f'{separator}"\n'.encode()))
-    marks = body.translate(None, others) + b"\n"
-    if b'"' in marks:
-        marks = marks.replace(b'""', b"").replace(f'"{separator}"'.encode(), b"")
-    return re.sub(rb'"[^"\n]*"', b"", marks)
+    marks = body.translate(None, others) + (b"" if body.endswith(b"\n") else b"\n")
+    if b'"' not in marks:
+        return marks
+    codes = np.frombuffer(marks, np.uint8)
+    is_quote = codes == ord('"')
+    is_quoted = np.logical_xor.accumulate(is_quote) | is_quote
+    return np.compress(~is_quoted | (codes == ord("\n")), codes).tobytes()
 
 
 def _refuse_ragged(rows: Iterator[Row], names: list[str], path: Path) -> None:
@@ -82,48 +86,56 @@ def _refuse_ragged(rows: Iterator[Row], names: list[str], path: Path) -> None:
             )
 
 
-def _has_leading_zero(body: bytes, separator: str) -> bool:
-    """Whether some cell below the first row starts as 007 does."""
+def _paddings(body: bytes, separator: str) -> tuple[bool, bool]:
+    """Whether some cell starts with a space, and whether some starts as 007 does."""
+    has_space, has_zero = body.startswith(b" "), False
     for start in range(0, len(body), _BLOCK):
         codes = np.frombuffer(body[start : start + _BLOCK + 2], np.uint8)
         before, first, second = codes[:-2], codes[1:-1], codes[2:]
         is_start = (before == ord(separator)) | (before <= ord('"'))  # or a space or line feed
-        if (is_start & (first == ord("0")) & (second >= ord("0")) & (second <= ord("9"))).any():
-            return True
-    return False
+        is_digit = (second >= ord("0")) & (second <= ord("9"))
+        has_space |= bool((is_start & (first == ord(" "))).any())
+        has_zero |= bool((is_start & (first == ord("0")) & is_digit).any())
+    return has_space, has_zero
+
+
+def _kind_of_text(cells: pd.Series) -> str:
+    """A few labels are quicker as categories, but pandas would make numbers of 007 or 12E3."""
+    labels = cells.dropna().unique()
+    has_word = any(re.search("[g-zG-Z]", x) for x in set(labels) - numbers.GAPS)
+    return "category" if has_word and len(labels) < len(cells) / 10 else "object"
 
 
 def _cells(
     body: bytes, separator: str, sample: pd.DataFrame, mark: str, plain: list[int]
 ) -> pd.DataFrame:
     """The columns `plain` are numbers if that loses nothing, and the others are text."""
+    has_space, has_zero = _paddings(body, separator)
 
     def read(columns: Collection[int], **options: Any) -> pd.DataFrame:
-        blocks = pd.read_csv(
+        return pd.read_csv(
             io.BytesIO(body),
             sep=separator,
             names=list(sample),
             usecols=list(columns),
-            skipinitialspace=True,
+            skipinitialspace=has_space,  # It is slow.
             skip_blank_lines=False,
             keep_default_na=False,
-            chunksize=_BLOCK,
-            low_memory=False,
             **options,
         )
-        return pd.concat(blocks)
 
-    if plain and _has_leading_zero(body, separator):
+    if plain and has_zero:
         starts = read(plain, dtype="S2", na_filter=False)
         padded = np.frombuffer(b"00010203040506070809", np.uint16)
         pairs = {i: np.asarray(starts[i], "S2").view(np.uint16) for i in plain}
         plain = [i for i in plain if not np.isin(pairs[i], padded, kind="table").any()]
-    text = {i: object for i in sample if i not in plain}
+    text = {i: _kind_of_text(sample[i]) for i in sample if i not in plain}
     gaps = {i: [""] for i in text}
     gaps |= {
         i: ["", "NA", *set(sample[i]) & (numbers.GAPS | numbers.GAPS_AMONG_NUMBERS)] for i in plain
     }
-    table = read(list(sample), dtype=text, na_values=gaps, decimal=mark)
+    with ignored_warnings(pd.errors.DtypeWarning):  # A column of mixed types is read again.
+        table = read(list(sample), dtype=text, na_values=gaps, decimal=mark)
     if failed := [i for i in plain if table[i].dtype.kind not in "if" or table[i].max() >= 1e15]:
         table[failed] = read(failed, dtype=object, na_values=[""])
     return table
@@ -141,6 +153,8 @@ def read_delimited(
     names, rows = split_header(list(first), header, path)
     start, full_row = rows[0][0], (separator * (len(names) - 1) + "\n").encode()
     body = data.split(b"\n", start - 1)[-1]
+    if body.endswith((b"\n\n", b"\n\r\n")):
+        body = body.rstrip(b"\r\n")
     outline = _outline(body, separator)
     lines = outline.count(b"\n")
     require_room(float(_FLOATS_FOR_A_CELL * len(names) * lines), path)

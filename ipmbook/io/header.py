@@ -78,12 +78,11 @@ def split_header(rows: list[Row], header: int | None, path: Path) -> tuple[list[
 
 def only_records(table: pd.DataFrame, names: list[str], path: Path) -> pd.DataFrame:
     """Leave out notes, the repeated headers of joined files, and last rows of totals."""
-    fullest = (
-        table.head(100).count().iloc[min(1, len(names) - 1) :].idxmax()
-    )  # Notes leave it blank.
-    is_suspect = table[fullest].isna().to_numpy()
-    if table[fullest].dtype == object:
-        is_suspect = is_suspect | (table[fullest].to_numpy() == names[fullest])
+    # A note is blank in all but the first column, so look at the one with the fewest blanks.
+    witness = max(table.columns[-1:0:-1], default=0, key=lambda i: table[i].head(100).count())
+    is_suspect = table[witness].isna()
+    if table[witness].dtype.kind not in "if":
+        is_suspect |= table[witness].isin([names[witness]])
     suspects = table[is_suspect].astype(object).fillna("").astype(str)
     notes = [
         line

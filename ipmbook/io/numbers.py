@@ -27,7 +27,7 @@ _NUMBER = {
     for mark, thousands in [(".", ","), (",", ".")]
 }
 _COMPOSED = functools.partial(unicodedata.normalize, "NFC")  # An accent has two spellings.
-_FIRST_VALUES = 500  # If there is a word among them, the rest need no look.
+_FIRST_VALUES = 200  # If there is a word among them, the rest need no look.
 
 
 class Typing(NamedTuple):
@@ -99,9 +99,9 @@ def _from_text(
     cells: pd.Series, mark: str | None, missing: Collection[str], is_text: bool, path: Path
 ) -> pd.Series:
     """Make numbers of numbers and of yes and no, and tidy the rest. Cells are labelled by line."""
-    codes, distinct = pd.factorize(cells.to_numpy())
+    codes, distinct = pd.factorize(cells)
     lines = cells.index[np.maximum.accumulate(codes).searchsorted(np.arange(len(distinct)))]
-    text = pd.Series(list(map(_COMPOSED, map(str.strip, distinct))), lines, object)
+    text = pd.Series(list(map(_COMPOSED, map(str.strip, distinct.astype(str).tolist()))), lines, object)
     values = values_in(text.head(_FIRST_VALUES), missing)
     words = set(values.str.lower())
     # A lone F or N is as likely to be "female" or "north".
@@ -131,7 +131,7 @@ def _from_text(
 
 def typed(cells: pd.Series, wanted: Typing, is_text: bool, path: Path) -> pd.Series:
     """Finish a column of text or of numbers. Whole numbers without gaps become integers."""
-    if cells.dtype == object:
+    if cells.dtype.kind not in "if":
         cells = _from_text(cells, wanted.decimal, wanted.missing, is_text, path)
     if cells.dtype.kind in "if" and wanted.missing:
         codes = pd.to_numeric([code.replace(",", ".") for code in wanted.missing], errors="coerce")
