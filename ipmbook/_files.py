@@ -31,18 +31,19 @@ def require_replaceable(
     path: Path, writer: str, suffixes: list[str], is_own: Callable[[Path], bool]
 ) -> None:
     """Refuse a name that promises another format, and a file that `writer` did not write."""
+    is_replaceable = not path.is_file() or not path.stat().st_size
+    with contextlib.suppress(*DAMAGE):
+        is_replaceable = is_replaceable or is_own(path)
+    if not is_replaceable:
+        raise DataError(
+            f"{path} was not written by {writer}, or is damaged, so it is not replaced. Give "
+            "another name, or delete it first."
+        )
     if _KNOWN_SUFFIX.fullmatch(path.suffix.lower()) and path.suffix.lower() not in suffixes:
         raise DataError(
             f"{writer} writes its own format, and not {path.suffix}. Name the file "
             f"{path.with_suffix(suffixes[0]).name!r}. For other programs, use a table's to_csv."
         )
-    with contextlib.suppress(*DAMAGE):
-        if not path.is_file() or not path.stat().st_size or is_own(path):
-            return
-    raise DataError(
-        f"{path} was not written by {writer}, or is damaged, so it is not replaced. Give another "
-        "name, or delete it first."
-    )
 
 
 def _remove_abandoned_drafts(folder: Path) -> None:

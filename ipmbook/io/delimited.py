@@ -153,7 +153,7 @@ def read_delimited(
     names, rows = split_header(list(first), header, path)
     start, full_row = rows[0][0], (separator * (len(names) - 1) + "\n").encode()
     body = data.split(b"\n", start - 1)[-1]
-    if body.endswith((b"\n\n", b"\n\r\n")):
+    if body.endswith((b"\n\n", b"\n\r\n")):  # Or every row would be checked one by one.
         body = body.rstrip(b"\r\n")
     outline = _outline(body, separator)
     lines = outline.count(b"\n")

@@ -101,7 +101,9 @@ def _from_text(
     """Make numbers of numbers and of yes and no, and tidy the rest. Cells are labelled by line."""
     codes, distinct = pd.factorize(cells)
     lines = cells.index[np.maximum.accumulate(codes).searchsorted(np.arange(len(distinct)))]
-    text = pd.Series(list(map(_COMPOSED, map(str.strip, distinct.astype(str).tolist()))), lines, object)
+    text = pd.Series(
+        list(map(_COMPOSED, map(str.strip, distinct.astype(str).tolist()))), lines, object
+    )
     values = values_in(text.head(_FIRST_VALUES), missing)
     words = set(values.str.lower())
     # A lone F or N is as likely to be "female" or "north".
@@ -136,6 +138,7 @@ def typed(cells: pd.Series, wanted: Typing, is_text: bool, path: Path) -> pd.Ser
     if cells.dtype.kind in "if" and wanted.missing:
         codes = pd.to_numeric([code.replace(",", ".") for code in wanted.missing], errors="coerce")
         cells = cells.mask(cells.isin(codes))
-    if cells.dtype.kind == "f" and (cells == cells.round()).all() and cells.abs().max() < 2**53:
-        return cells.astype(np.int64)
-    return cells
+    is_whole = (
+        cells.dtype.kind == "f" and cells.eq(np.floor(cells)).all() and cells.abs().max() < 2**53
+    )
+    return cells.astype(np.int64) if is_whole else cells

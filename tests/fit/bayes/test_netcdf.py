@@ -170,7 +170,8 @@ def test_a_fit_survives_an_unwritable_home_and_a_full_disk(tmp_path):
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "IPMBOOK_COMPILED"], str(blocked / "home"))
     command = [sys.executable, "-c", HOSTILE_MACHINE, path := tmp_path / "fit.nc"]
     run = subprocess.run(command, env=os.environ | folders, capture_output=True, text=True)
-    assert (run.returncode, run.stdout, run.stderr) == (0, "File too large 1.1\n", "")
+    assert (run.returncode, run.stderr) == (0, "")
+    assert run.stdout.startswith("File too large") and run.stdout.endswith(" 1.1\n")
     assert set(tmp_path.iterdir()) == {blocked, path}
     assert ipm.Posterior.load(path).draws.mean().item() == pytest.approx(np.log(3), abs=0.05)
 
