@@ -44,13 +44,14 @@ def refuse_codes(
     lives = Lives(rows.who.to_numpy(), rows.year.to_numpy(), is_open, ~vanishes, size[rows.index])
     listed = [name for name in marks.columns if name not in said.unlisted]
     names = [name for name in table if name not in [*spared, *listed, size.name]]
+    table = table.copy(deep=False)
     for name, is_unlisted in said.unlisted.items():
-        table = table.assign(**{name: table[name].where(is_unlisted)})
+        table[name] = table[name].where(is_unlisted)
     found = death_codes(table.iloc[rows.index], names, lives)
     if code := max(found, key=lambda x: (x.name in marks.columns, x.individuals), default=None):
         raise DataError(
-            f"{code.individuals:,} individuals would be taken as alive where {code.name!r} is "
-            f"{listing(code.values, 5)}, but they show no life afterwards. If that marks the dead, "
+            f"{code.individuals:,} of the individuals would be taken as alive where {code.name!r} "
+            f"is {listing(code.values, 5)}, but they show no life afterwards. If that marks the dead, "
             f"give {_how_to_list(code.name, code.values, marks)}. If they were alive then, as a "
             f"flowering monocarp is, give covariates=[{code.name!r}]."
         )
@@ -74,8 +75,8 @@ def refuse_zeros(lives: pd.DataFrame, size: pd.Series, is_seen: np.ndarray, mark
             if dying < ended and not marks.shows_deaths:
                 remedy += ", absent='dead'"
             raise DataError(
-                f"{dying:,} individuals end with a {size.name!r} of {code:g}, and would be taken "
-                f"as alive. If that marks the dead, give {remedy}. If it is a size, give "
+                f"{dying:,} of the lives end with a {size.name!r} of {code:g}, which would be "
+                f"taken as alive. If that marks the dead, give {remedy}. If it is a size, give "
                 "unmeasured='alive'."
             )
 

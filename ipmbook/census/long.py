@@ -42,9 +42,9 @@ def _visits(censuses: Any, table: pd.DataFrame, year: str, is_dated: bool) -> pd
     return visits.assign(**{year: years})
 
 
-def _as_numbers(table: pd.DataFrame, traits: list[Any], said: Said) -> dict[Any, np.ndarray]:
+def _with_numbers(table: pd.DataFrame, traits: list[Any], said: Said) -> pd.DataFrame:
     """Convert traits that were kept as text because of words among their many numbers."""
-    converted = {}
+    converted = table.copy(deep=False)
     for name in (name for name in traits if table[name].dtype.kind not in "biuf"):
         numbers = as_floats(table, name, WHAT)
         known = np.unique(numbers[np.isfinite(numbers)])
@@ -83,11 +83,13 @@ def _without_returns(
     if resurrected is None:
         returns, deaths = lives.who[is_undone].nunique(), lives.who[is_dead].nunique()
         row = table.index[is_seen & (lives.year > first_year(lives, is_dead)).to_numpy()][:1]
-        message = f"{returns:,} individuals return from the dead, as in row {listing(row)}."
+        message = f"{returns:,} of {deaths:,} return from the dead, as in row {listing(row)}."
         remedy = "resurrected='alive' if they had not died, or 'new' if their tags were used again."
         if returns > 0.02 * deaths:
             raise DataError(f"{message} Give {remedy}")
-        _warn(f"{message} They are taken as alive throughout. Give {remedy}", InputWarning)
+        _warn(
+            f"{message} Such a record of death is taken as a mistake. Give {remedy}", InputWarning
+        )
     return lives, is_seen | is_undone, is_dead & ~is_undone
 
 
@@ -112,7 +114,7 @@ def _with_blanks(
         if ambiguities.differ(fates.survival, other.survival):
             low, high = sorted([fates.survival, other.survival])
             raise DataError(
-                f"{is_doubtful.sum():,} records have no measurement and no fate, and come after "
+                f"{is_doubtful.sum():,} of the rows have no measurement and no fate, and follow "
                 "their individual's last. If a column tells their fates, name it with alive=, "
                 f"dead= or dormant=. Otherwise give unmeasured='alive', for a survival of "
                 f"{high:.3f}; or unmeasured='absent', for {low:.3f}."
@@ -228,7 +230,7 @@ def from_long(
         lives = lives.assign(year=lives.year.map(relabelled))
         visits = None if visits is None else visits.replace({year: relabelled})
         _refuse_problems(table, lives, said, id, year)
-    table = table.assign(**_as_numbers(table, traits, said))
+    table = _with_numbers(table, traits, said)
     is_measured, size = measured(table, traits), _size(table, traits)
     ambiguities.refuse_unclear_marks(table, lives, marks, said, is_measured)
     ambiguities.refuse_later_fates(lives, size, marks, said)

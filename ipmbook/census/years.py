@@ -1,4 +1,4 @@
-"""The census that each record belongs to, from a year such as 2021, 98 or T3, or from a date."""
+"""The census that each record belongs to, from a year such as 2021, 98 or 2021/22, or from a date."""
 
 import re
 
@@ -10,6 +10,7 @@ from ipmbook.errors import DataError
 from ipmbook.model.tables import as_floats, unwrapped
 
 _NUMBERED = re.compile(r"([^\W\d]*[ _.']?)(\d{1,4})")
+_SEASON = re.compile(r"(\d{4})[-/\u2013](?:\d\d)?(\d\d)")  # as in 2021/22
 _ORDERS = ["%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%b %Y", "%B %Y"]
 _DATE_FORMATS = ["%Y %m %d", "%Y%m%d", "%Y %m", *_ORDERS, *(x.replace("Y", "y") for x in _ORDERS)]
 
@@ -17,12 +18,19 @@ _DATE_FORMATS = ["%Y %m %d", "%Y%m%d", "%Y %m", *_ORDERS, *(x.replace("Y", "y") 
 def years_in(table: pd.DataFrame, name: str, what: str) -> np.ndarray:
     """NaN where there is none, as for a date."""
     years = as_floats(table, name, what)
-    if table[name].dtype.kind in "mM" or (years > 9999).all():
+    if (
+        table[name].dtype.kind in "mM"
+        or (years > 9999).all()
+        or (years % 1 > 0).sum() > len(years) / 2
+    ):
         return np.full(len(table), np.nan)
     if np.isnan(years).all():
         codes, labels = pd.factorize(table[name])
         matches = [_NUMBERED.fullmatch(str(label).strip()) for label in labels]
-        if len({match[1].lower() for match in matches if match}) == 1:
+        seasons = [_SEASON.fullmatch(str(label).strip()) for label in labels]
+        if all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
+            years = np.array([*(float(x[1]) for x in seasons if x), np.nan])[codes]
+        elif len({match[1].lower() for match in matches if match}) == 1:
             years = np.array([*(float(x[2]) if x else np.nan for x in matches), np.nan])[codes]
     return unwrapped(years)
 
@@ -52,6 +60,8 @@ def _field_seasons(months: np.ndarray, who: np.ndarray) -> np.ndarray:
 
 def years_of_dates(dates: pd.Series, who: np.ndarray) -> np.ndarray:
     """Give a census that spans New Year the year of most of its records. NaN is for no date."""
+    if dates.dtype.kind == "f" and dates.between(1000, 9999).any():  # as in 2021.96
+        return _field_seasons(np.floor(12 * dates.to_numpy(float, na_value=np.nan)), who)
     codes, distinct = pd.factorize(dates)
     text = pd.Series([str(x) for x in distinct], dtype=object)
     text = text.str.replace(r"[T ]\d+:.*|\.0$", "", regex=True)

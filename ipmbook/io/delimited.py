@@ -101,15 +101,15 @@ def _paddings(body: bytes, separator: str) -> tuple[bool, bool]:
 
 def _kind_of_text(cells: pd.Series) -> str:
     """A few labels are quicker as categories, but pandas would make numbers of 007 or 12E3."""
-    labels = cells.dropna().unique()
-    has_word = any(re.search("[g-zG-Z]", x) for x in set(labels) - numbers.GAPS)
+    labels = set(cells)
+    has_word = any(re.search("[g-zG-Z]", x) for x in labels - numbers.GAPS)
     return "category" if has_word and len(labels) < len(cells) / 10 else "object"
 
 
 def _cells(
-    body: bytes, separator: str, sample: pd.DataFrame, mark: str, plain: list[int]
+    body: bytes, separator: str, sample: pd.DataFrame, mark: str, plain: list[int], kept: list[int]
 ) -> pd.DataFrame:
-    """The columns `plain` are numbers if that loses nothing, and the others are text."""
+    """The columns `plain` are numbers if that loses nothing, and those `kept` are just as written."""
     has_space, has_zero = _paddings(body, separator)
 
     def read(columns: Collection[int], **options: Any) -> pd.DataFrame:
@@ -129,7 +129,9 @@ def _cells(
         padded = np.frombuffer(b"00010203040506070809", np.uint16)
         pairs = {i: np.asarray(starts[i], "S2").view(np.uint16) for i in plain}
         plain = [i for i in plain if not np.isin(pairs[i], padded, kind="table").any()]
-    text = {i: _kind_of_text(sample[i]) for i in sample if i not in plain}
+    text = {
+        i: "object" if i in kept else _kind_of_text(sample[i]) for i in sample if i not in plain
+    }
     gaps = {i: [""] for i in text}
     gaps |= {
         i: ["", "NA", *set(sample[i]) & (numbers.GAPS | numbers.GAPS_AMONG_NUMBERS)] for i in plain
@@ -161,14 +163,16 @@ def read_delimited(
     if outline != full_row * lines:
         later = (row for row in rows_in(data, separator, path) if row[0] >= start)
         _refuse_ragged(later, names, path)
-    sample = pd.DataFrame(dict(rows).values(), list(dict(rows)), dtype=object).iloc[:, : len(names)]
+    padded = {line: [*cells, *[""] * len(names)][: len(names)] for line, cells in rows}
+    sample = pd.DataFrame.from_dict(padded, "index", object)
     values = {i: numbers.values_in(sample[i].drop_duplicates(), wanted.missing) for i in sample}
-    plain = [i for i in sample if names[i] not in wanted.text and numbers.is_numeric(values[i])]
+    kept = [i for i in sample if names[i] in wanted.text]
+    plain = [i for i in sample if i not in kept and numbers.is_numeric(values[i])]
     if plain and wanted.decimal is None:
         found = pd.concat([values[i] for i in plain])
         wanted = wanted._replace(decimal=numbers.decimal_mark(found, separator, path))
     try:
-        table = _cells(body, separator, sample, wanted.decimal or ".", plain)
+        table = _cells(body, separator, sample, wanted.decimal or ".", plain, kept)
     except pd.errors.ParserError as error:
         raise DataError(f"{path} cannot be split into cells: {error}") from error
     table = with_names(only_records(table.set_axis(table.index + start), names, path), names, path)

@@ -116,13 +116,13 @@ def with_returns(count):
 
 
 def test_one_return_from_the_dead_does_not_stop_a_census():
-    with pytest.warns(InputWarning, match="1 individuals return from the dead"):
+    with pytest.warns(InputWarning, match="1 of 301 return from the dead"):
         assert from_long(with_returns(1), "dbh", dead={"code": 2}).survived.mean() == RIGHT
 
 
 def test_many_returns_need_an_argument():
     trees, dead = with_returns(50), {"code": 2}
-    with pytest.raises(DataError, match="50 individuals return.*resurrected="):
+    with pytest.raises(DataError, match="50 of 350 return.*resurrected="):
         from_long(trees, "dbh", dead=dead)
     assert from_long(trees, "dbh", dead=dead, resurrected="alive").survived.mean() == RIGHT
     # Each of the 50 now dies once and survives once, where it had survived three times.

@@ -58,3 +58,10 @@ def test_an_order_of_day_and_month_that_matters_is_refused():
     dates = ["01/12/2000", "02/01/2001", "01/12/2001", "02/01/2002"]
     with pytest.raises(DataError, match="day comes first.*pd.to_datetime"):
         from_long({"id": [1, 2, 1, 2], "year": dates, "dbh": 1.0}, "dbh")
+
+
+def test_seasons_and_decimal_years():
+    trees = dated("12-20", 50)
+    seasons = [f"{year}/{(year + 1) % 100:02}" for year in 2010 + CENSUS]
+    for year in (seasons, trees.date.dt.year + trees.date.dt.dayofyear / 367):
+        assert from_long(trees.assign(year=year), "dbh").survived.mean() == pytest.approx(6 / 9)

@@ -250,7 +250,7 @@ def test_a_state_that_nothing_enters_gets_a_note(tmp_path):
 
 
 def test_a_row_of_no_model_is_not_left_out_in_silence(tmp_path):
-    with pytest.warns(ReadWarning, match="IpmKernels.txt, the rows of 'Herb' are left out"):
+    with pytest.raises(DataError, match="IpmKernels.txt has rows for 'Herb'"):
         edited(tmp_path, "herb\tF\t", "Herb\tF\t")
 
 

@@ -125,6 +125,8 @@ def test_doubtful_readings_warn_and_options_settle_them(read):
     assert read('a,b\n"1,234",2.5\n').a[0] == 1234
     assert read("a;b\n1.240,5;2\n").a[0] == 1240.5
     assert read("a;b\n-99,0;2\n1,5;-99\n", missing=-99).isna().sum().tolist() == [1, 1]
+    assert read("a,b\n" + "1,TRUE\n" * 50, text="b").b[0] == "TRUE"
+    assert read("a,b,,\n1,2,,\n3,4\n").b.tolist() == [2, 4]
     assert read("z\n1.5\n\n2\n", header=1).z.tolist() == [1.5, 2]
 
 

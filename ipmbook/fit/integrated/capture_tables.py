@@ -67,6 +67,17 @@ def refuse_deaths(captures: pd.DataFrame, animal: np.ndarray, id: list[Any]) -> 
         )
 
 
+def refuse_dates(year: np.ndarray, animal: np.ndarray) -> None:
+    """Of times that are those of single captures, and not of occasions when any could be caught."""
+    occasions, number = np.unique(year, return_inverse=True)
+    is_next = (animal[1:] == animal[:-1]) & (np.diff(number) == 1)
+    if len(np.unique(number[1:][is_next])) < (len(occasions) - 1) / 2:
+        raise DataError(
+            f"The captures have {len(occasions):,} different times, and most share no animal with "
+            "the next. Give all the captures of one occasion the same year, such as its middle."
+        )
+
+
 def changing(captures: pd.DataFrame, animal: np.ndarray) -> set[Any]:
     """The columns that change between captures, which are in order of animal and year."""
     is_again, found = animal[1:] == animal[:-1], set()

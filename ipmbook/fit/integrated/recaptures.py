@@ -15,6 +15,7 @@ from ipmbook.fit.integrated.capture_tables import (
     as_times,
     changing,
     dead_columns,
+    refuse_dates,
     refuse_deaths,
     refuse_misses,
     with_skipped_years,
@@ -284,6 +285,8 @@ class Recaptures(Frozen):
             occasions = with_skipped_years(occasions, len(table))
         order = np.lexsort([table.year, animal])
         table, animal, is_dead = table.iloc[order], animal[order], is_dead[order]
+        if not is_whole and searched is None:
+            refuse_dates(table.year.to_numpy(), animal)
         refuse_misses(table, animal)
         refuse_deaths(table[~is_dead], animal[~is_dead], as_list(id))
         options = searched, as_list(id), last_year

@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from ipmbook._checks import listing
-from ipmbook.errors import DataError, ModelError, ReadWarning, _warn
+from ipmbook.errors import DataError, ModelError
 from ipmbook.io.contents import as_utf8, contents_of
 from ipmbook.io.delimited import rows_in, separator_of
 
@@ -62,6 +62,7 @@ def read_tables(folder: Path) -> dict[str, Tables]:
         raise FileNotFoundError(f"There is no folder {folder}. Give the one that holds the tables.")
     files = {path.name.lower(): path for path in folder.iterdir()}
     models: dict[str, Tables] = {}
+    left_out: set[str] = set()
     for name, needed in COLUMNS.items():
         path = files.get(f"{name.lower()}.txt") or files.get(f"{name.lower()}.csv")
         if path is None and name not in _OPTIONAL:
@@ -78,11 +79,12 @@ def read_tables(folder: Path) -> dict[str, Tables]:
                 models[key] = {table: [] for table in COLUMNS}
             if key in models:
                 models[key][name].append(record)
-        if strays := sorted({record["ipm_id"] for record in records} - set(models)):
-            _warn(
-                f"In {path}, the rows of {listing(strays)} are left out, since the metadata has no "
-                "such ipm_id. If one is misspelt, its model lacks that row.",
-                ReadWarning,
+        if name == "StateVectors":  # These were whole models, and were taken out of the metadata.
+            left_out = {record["ipm_id"] for record in records} - set(models)
+        if strays := sorted({record["ipm_id"] for record in records} - set(models) - left_out):
+            raise DataError(
+                f"{path} has rows for {listing(strays)}, which is no model's ipm_id. If it is "
+                "misspelt, its model would lack those rows. Correct it, or delete them."
             )
     return models
 

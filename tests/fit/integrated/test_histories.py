@@ -156,3 +156,12 @@ def test_misses_and_deaths_under_any_name_are_no_captures():
 def test_a_population_is_not_split_by_its_spelling(sites):
     with pytest.raises(DataError, match="'site' differ only in case"):
         ipm.Counts({"year": [1, 2, 3, 4], "site": sites * 2, "count": 9}, by="site")
+
+
+def test_the_days_of_one_season_are_not_taken_for_occasions():
+    animal, occasion = np.nonzero(SEEN.repeat(TIMES, 0))
+    day = np.random.default_rng(1).integers(30, size=len(animal))
+    with pytest.raises(DataError, match="captures of one occasion the same year"):
+        ipm.Recaptures.from_captures({"id": animal, "year": 2001 + occasion + day / 365})
+    halves = ipm.Recaptures.from_captures({"id": animal, "year": 2001 + occasion / 2})
+    assert fitted(halves)[0] == pytest.approx(by_hand(TIMES, [0.5] * 3), abs=0.003)
