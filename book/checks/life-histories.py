@@ -39,8 +39,8 @@ if source == "real":
     )
     refused = described.note.drop(lives.index)
     says(
-        "two never reproduce, and two have a survival well above 1",
-        refused.str.contains("no newborns").sum() == 2,
+        "one never reproduces, and two have a survival well above 1",
+        refused.str.contains("no newborns").sum() == 1,
         refused.str.contains("lives would be too long").sum() == 2,
     )
     says("so {} species are ordinated", len(lives), on=audit)

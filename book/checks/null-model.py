@@ -32,7 +32,7 @@ if source == "real":
     says("are close in variance", third > 0.7 * second)
     says("share the real first axis", alike.iloc[0].min() > 0.8, on=audit)
     if most == 500:
-        for label, name in zip(["All 99", "Without the six†", "Without eight†"], sets, strict=True):
+        for label, name in zip(["All 97", "Without the six†", "Without eight†"], sets, strict=True):
             says(
                 f"| {label} | {{}} | {{}} to {{}} |",
                 gain[name],

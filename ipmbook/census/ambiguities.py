@@ -51,9 +51,9 @@ def refuse_codes(
     if code := max(found, key=lambda x: (x.name in marks.columns, x.individuals), default=None):
         raise DataError(
             f"{code.individuals:,} of the individuals would be taken as alive where {code.name!r} "
-            f"is {listing(code.values, 5)}, but they show no life afterwards. If that marks the dead, "
-            f"give {_how_to_list(code.name, code.values, marks)}. If they were alive then, as a "
-            f"flowering monocarp is, give covariates=[{code.name!r}]."
+            f"is {listing(code.values, 5)}, but they show no life afterwards. If that marks the "
+            f"dead, give {_how_to_list(code.name, code.values, marks)}. If they were alive then, "
+            f"as a flowering monocarp is, give covariates=[{code.name!r}]."
         )
 
 

@@ -1,4 +1,4 @@
-"""The census that each record belongs to, from a year such as 2021, 98 or 2021/22, or from a date."""
+"""The census of each record, from a year such as 2021, 98, T3 or 2021/22, or from a date."""
 
 import re
 

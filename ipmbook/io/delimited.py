@@ -68,9 +68,8 @@ def _outline(body: bytes, separator: str) -> bytes:
     if b'"' not in marks:
         return marks
     codes = np.frombuffer(marks, np.uint8)
-    is_quote = codes == ord('"')
-    is_quoted = np.logical_xor.accumulate(is_quote) | is_quote
-    return np.compress(~is_quoted | (codes == ord("\n")), codes).tobytes()
+    is_quoted = np.logical_xor.accumulate(codes == ord('"')) & (codes == ord(separator))
+    return np.where(is_quoted, np.uint8(ord('"')), codes).tobytes().translate(None, b'"')
 
 
 def _refuse_ragged(rows: Iterator[Row], names: list[str], path: Path) -> None:
@@ -109,7 +108,7 @@ def _kind_of_text(cells: pd.Series) -> str:
 def _cells(
     body: bytes, separator: str, sample: pd.DataFrame, mark: str, plain: list[int], kept: list[int]
 ) -> pd.DataFrame:
-    """The columns `plain` are numbers if that loses nothing, and those `kept` are just as written."""
+    """The columns `plain` are numbers if that loses nothing, and those `kept` are as written."""
     has_space, has_zero = _paddings(body, separator)
 
     def read(columns: Collection[int], **options: Any) -> pd.DataFrame:

@@ -100,7 +100,9 @@ def _from_text(
 ) -> pd.Series:
     """Make numbers of numbers and of yes and no, and tidy the rest. Cells are labelled by line."""
     codes, distinct = pd.factorize(cells)
-    lines = cells.index[np.maximum.accumulate(codes).searchsorted(np.arange(len(distinct)))]
+    first = np.empty(len(distinct) + 1, int)  # The last is for the blanks, whose code is -1.
+    first[codes[::-1]] = np.arange(len(codes))[::-1]
+    lines = cells.index[first[:-1]]
     text = pd.Series(
         list(map(_COMPOSED, map(str.strip, distinct.astype(str).tolist()))), lines, object
     )
