@@ -11,7 +11,8 @@ from ipmbook._checks import listing
 from ipmbook.errors import DataError
 from ipmbook.model.tables import as_list, column, identities
 
-_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|\.0$|\s")
+# Leading zeros, a final .0, spaces, and a dash between a letter and a number.
+_PADDING = re.compile(r"(?<![\d.])0+(?=\d)|\.0$|\s|(?<=[^\W\d])[-_](?=\d)")
 _DASHES = dict.fromkeys([*range(0x2010, 0x2016), 0x2212], "-")
 
 
@@ -43,9 +44,9 @@ def refuse_spellings(values: pd.Series, effect: str) -> None:
     codes = pd.Series(_normalised(distinct))
     for code in codes[codes.duplicated()].head(1):
         raise DataError(
-            f"Some values of {values.name!r} differ only in case, spaces, accents, zeros or type, "
-            f"such as {listing(distinct[(codes == code).to_numpy()], 2)}. {effect} Spell each in "
-            "one way; or if they do differ, number them with pd.factorize."
+            f"Some values of {values.name!r} differ only in case, spaces, dashes, accents, zeros "
+            f"or type, such as {listing(distinct[(codes == code).to_numpy()], 2)}. {effect} Spell "
+            "each in one way; or if they do differ, number them with pd.factorize."
         )
 
 

@@ -70,7 +70,7 @@ def _groupings(seen: Sightings, spared: list[Any]) -> Iterator[tuple[list[Any], 
         ):
             continue
         # A cohort is no place, though its members may all die at one age.
-        if not _is_cohort(codes[is_first], seen.time[is_first]):
+        if not _is_cohort(codes[is_first], seen.time[is_first]) and not _is_outcome(codes, seen):
             kept[name] = codes
             yield [name], codes
     for a, b in itertools.combinations(list(kept)[:_MOST_PAIRED], 2):
@@ -84,6 +84,15 @@ def _is_cohort(codes: np.ndarray, first_time: np.ndarray) -> bool:
     pairs = pd.DataFrame({"code": codes, "time": first_time})[first_time > 0].drop_duplicates()
     is_one_to_one = pairs.code.is_unique and pairs.time.is_unique
     return len(pairs) > 1 and is_one_to_one and not pairs.code.isin(codes[first_time == 0]).any()
+
+
+def _is_outcome(codes: np.ndarray, seen: Sightings) -> bool:
+    """Whether it says exactly who is alive at the end, as a year of death or a final fate does."""
+    is_last = np.append(np.diff(seen.who) != 0, True)
+    has_ended = ((seen.time < seen.time.max()) | ~seen.is_alive)[is_last]
+    is_exact = not np.isin(codes[is_last][has_ended], codes[is_last][~has_ended]).any()
+    # A single place that was given up is like that too, but there all lives end at once.
+    return is_exact and len(np.unique(seen.time[is_last][has_ended])) > 1
 
 
 def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> Iterator[Gaps]:

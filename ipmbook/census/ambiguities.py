@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtr
 
 from ipmbook._checks import listing
 from ipmbook._death_codes import Lives, death_codes
@@ -65,9 +66,9 @@ def refuse_zeros(lives: pd.DataFrame, size: pd.Series, is_seen: np.ndarray, mark
     for code in low if len(low) <= 3 else low[:1]:
         is_code, is_size = is_seen & (values == code), is_seen & (values > max(code, 0))
         is_size |= is_seen & (values > code) & (len(low) > 3)
-        last = last_year(lives, is_size)
+        first, last = first_year(lives, is_size), last_year(lives, is_size)
         dying = lives.who[is_code & (lives.year > last)].nunique()
-        recovering = lives.who[is_code & (lives.year < last)].nunique()
+        recovering = lives.who[is_code & lives.year.between(first, last)].nunique()
         ended = lives.who[last < lives.year.max()].nunique()
         is_code_of_death = dying > 4 * recovering or (dying > recovering and 2 * dying >= ended)
         if is_code_of_death and dying > max(0.02 * ended, code % 1 != 0):
@@ -123,7 +124,35 @@ def refuse_abandoned(fates: Fates) -> None:
     if differ(fates.survival, fates.rows.survived[~fates.is_abandoned].mean()):
         raise DataError(
             f"All individuals vanish together at {fates.abandoned}. If there was no census there, "
-            f"give site={fates.site}. If they all died, give site=[]."
+            f"give site={fates.site}. If they all died, or that is no place, give site=[]."
+        )
+
+
+def refuse_partial_census(fates: Fates, step: int) -> None:
+    """A census at which far more vanish than at any other.
+
+    The last census is judged more strictly, as no later one can find those that it missed.
+    """
+    is_sought = fates.rows.survived.notna().to_numpy()
+    census = fates.rows.year.to_numpy()[is_sought] + step
+    is_gone = pd.Series(fates.having("gone")[is_sought])
+    sought, found = is_gone.groupby(census).size(), (~is_gone).groupby(census).sum()
+    if len(sought) < 2:
+        return
+    share = found / sought
+    worst = share.idxmin()
+    others = share.drop(worst)
+    most = 0.6 if worst == census.max() and len(others) > 1 else 0.1
+    is_far_below = share[worst] < min(most * others.min(), others.min() - 2 * np.ptp(others))
+    is_unlikely = bdtr(found[worst], sought[worst], others.min()) < 1e-4
+    without = fates.rows.survived[is_sought][census != worst].mean()
+    if is_far_below and is_unlikely and differ(fates.survival, without):
+        raise DataError(
+            f"The census of {worst:g} found {found[worst]:,} of {sought[worst]:,} individuals, and "
+            f"every other found at least {others.min():.0%}. Look for a mistyped year, or for tags "
+            "that changed. Then list the years that had a full census in censuses=. With "
+            f"{worst:g} among them the rest died, and survival is {fates.survival:.3f}. Without "
+            f"it, survival is about {without:.3f}."
         )
 
 
@@ -157,8 +186,9 @@ def refuse_missed(fates: Fates, step: int, is_absent_stated: bool) -> None:
             raise DataError(
                 f"A census finds about {detection:.0%} of the living, so some that were never "
                 f"recorded again had not died. Survival would be {fates.survival:.3f}, and is "
-                f"nearer {fair:.3f}. Fit Recaptures, which allow for that; or give "
-                "missed='survived' to take the records as they are."
+                f"nearer {fair:.3f}. If one census was incomplete, list the others in censuses=. "
+                "Otherwise fit Recaptures, which allow for the missed; or give missed='survived' "
+                "to take the records as they are."
             )
 
 

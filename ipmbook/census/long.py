@@ -13,7 +13,13 @@ from ipmbook.census import ambiguities
 from ipmbook.census.fates import REASONS, Fates, Rules, decide
 from ipmbook.census.marks import WHAT, Mark, Marks, Said, read_marks
 from ipmbook.census.problems import lives_in, problems_in
-from ipmbook.census.sightings import blank_sightings, first_year, last_year, measured
+from ipmbook.census.sightings import (
+    blank_sightings,
+    first_year,
+    last_year,
+    measured,
+    varying,
+)
 from ipmbook.census.years import long_censuses, years_in
 from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import Table, as_floats, as_list, as_table, refuse_rows, require_column
@@ -28,7 +34,8 @@ def _refuse_problems(
         if problem == "duplicate":
             message += (
                 " If tags repeat among plots, give id=['plot', 'tag']. If a year has several "
-                "censuses, or parts of two, give a column of their numbers or dates as year=."
+                "censuses, number them in a column, and give that as year=. If it has parts of "
+                "two yearly censuses, their dates will do."
             )
         raise DataError(message)
 
@@ -76,16 +83,16 @@ def _without_returns(
         return lives, is_seen, is_dead
     if resurrected == "new":
         order = lives.year.sort_values(kind="stable").index
-        deaths = pd.Series(is_dead)[order].groupby(lives.who).cumsum()
-        life = deaths.where(is_seen[order]).groupby(lives.who).ffill().fillna(0)
+        earlier_lives = pd.Series(is_dead)[order].groupby(lives.who).cumsum()
+        life = earlier_lives.where(is_seen[order]).groupby(lives.who).ffill().fillna(0)
         who = lives.groupby(["who", life.sort_index()]).ngroup()
         return lives.assign(who=who), is_seen, is_dead
     if resurrected is None:
-        returns, deaths = lives.who[is_undone].nunique(), lives.who[is_dead].nunique()
+        returns, dead = lives.who[is_undone].nunique(), lives.who[is_dead].nunique()
         row = table.index[is_seen & (lives.year > first_year(lives, is_dead)).to_numpy()][:1]
-        message = f"{returns:,} of {deaths:,} return from the dead, as in row {listing(row)}."
+        message = f"{returns:,} of {dead:,} return from the dead, as in row {listing(row)}."
         remedy = "resurrected='alive' if they had not died, or 'new' if their tags were used again."
-        if returns > 0.02 * deaths:
+        if returns > 0.02 * dead:
             raise DataError(f"{message} Give {remedy}")
         _warn(
             f"{message} Such a record of death is taken as a mistake. Give {remedy}", InputWarning
@@ -113,10 +120,12 @@ def _with_blanks(
         other = decide(table, lives, is_seen | (is_taken ^ is_doubtful), is_dead, rules)
         if ambiguities.differ(fates.survival, other.survival):
             low, high = sorted([fates.survival, other.survival])
+            names = varying(others, lives, is_doubtful)
+            column = f"a column such as {listing(names, 3)}" if names else "a column"
             raise DataError(
                 f"{is_doubtful.sum():,} of the rows have no measurement and no fate, and follow "
-                "their individual's last. If a column tells their fates, name it with alive=, "
-                f"dead= or dormant=. Otherwise give unmeasured='alive', for a survival of "
+                f"their individual's last. If {column} tells their fates, name it with alive=, "
+                "dead= or dormant=. Otherwise give unmeasured='alive', for a survival of "
                 f"{high:.3f}; or unmeasured='absent', for {low:.3f}."
             )
     return fates
@@ -192,7 +201,7 @@ def from_long(
         default such gaps are looked for; ``[]`` says that there are none.
     censuses : list or DataFrame, optional
         Or the years that had a census, as a list or as a table with the columns of the places.
-        Give it if a census found nobody.
+        Give it if a census found nobody, or was incomplete.
     resurrected : {"alive", "new"}, optional
         One that is recorded as dead and later as alive had not died, or its tag went to a new
         individual. If they are too few to change survival, the first is taken, with a warning.
@@ -237,7 +246,11 @@ def from_long(
 
     is_open = ~said.is_dead & ~said.is_lost
     is_seen = is_open & (is_measured | said.is_alive)
-    lives, is_seen, is_dead = _without_returns(table, lives, is_seen, said.is_dead, resurrected)
+    # A table with a cell for every year may mark those not yet born as it marks the dead.
+    has_no_size = (size.fillna(0) == 0) | (size.name in marks.columns)
+    is_unborn = has_no_size & (lives.year < first_year(lives, is_seen))
+    is_dead = said.is_dead & ~is_unborn.to_numpy()
+    lives, is_seen, is_dead = _without_returns(table, lives, is_seen, is_dead, resurrected)
     if unmeasured is None:
         ambiguities.refuse_zeros(lives, size, is_seen & ~said.is_alive, marks)
     absent_fate = absent or ("unknown" if marks.shows_deaths else "dead")
@@ -250,6 +263,8 @@ def from_long(
     ambiguities.refuse_abandoned(fates)
     if missed is None:
         ambiguities.refuse_missed(fates, rules.step, absent is not None)
+    if censuses is None:
+        ambiguities.refuse_partial_census(fates, rules.step)
     if absent is None and not (missed and fates.having("seen later", "missed").any()):
         is_marked = np.isin(fates.rows.who, lives.who[said.is_lost]) & is_dead.any()
         ambiguities.refuse_vanished(fates, is_marked, marks.columns)

@@ -17,6 +17,11 @@ from ipmbook.model.tables import Table, as_floats, as_list, as_table, identities
 
 def lives_in(table: pd.DataFrame, id: Any, year: str) -> tuple[pd.DataFrame, bool]:
     """Give each row's individual, ``who``, and ``year``; and say whether those were dates."""
+    if pd.api.types.is_list_like(year):
+        raise DataError(
+            "year= takes one column. Join the parts of a date with pd.to_datetime, or number the "
+            "censuses in a column."
+        )
     for argument, given in {"id": id, "year": year}.items():
         spelt = [name for name in table if str(name).lower() == given]
         if spelt and given not in spelt:
@@ -49,7 +54,9 @@ def problems_in(
     for name in as_list(id):
         report(table[name].isna().to_numpy(), "impossible value", name, "it must be given")
     is_dated = np.isfinite(lives.year) & (lives.year == lives.year.round())
-    report(~is_dated, "impossible value", year, "it must be a whole year, or a written date")
+    is_blank = table[year].isna().to_numpy()
+    report(is_blank, "impossible value", year, "fill in its census, or any date in that")
+    report(~is_dated & ~is_blank, "impossible value", year, "it must be a whole year, or a date")
     for name, (is_invalid, wanted) in said.invalid.items():
         report(is_invalid, "impossible value", name, f"it must be {wanted}")
     for name, (low, high) in limits.items():

@@ -26,16 +26,17 @@ def last_year(lives: pd.DataFrame, chosen: Any) -> np.ndarray:
     return np.asarray(lives.year.where(chosen).groupby(lives.who).transform("max"))
 
 
-def _are_alike(table: pd.DataFrame, lives: pd.DataFrame, chosen: np.ndarray) -> bool:
-    """Whether the `chosen` rows of each year agree in every column that changes during a life."""
+def varying(table: pd.DataFrame, lives: pd.DataFrame, chosen: np.ndarray) -> list[Any]:
+    """The columns that change during a life, and differ among the `chosen` rows of one year."""
+    names = []
     for name in table:
         codes = pd.Series(
             pd.factorize(table[name].map(str) if table[name].dtype == object else table[name])[0]
         )
         do_differ = (codes[chosen].groupby(lives.year[chosen]).nunique() > 1).any()
         if do_differ and (codes.groupby(lives.who).nunique() > 1).any():
-            return False
-    return True
+            names.append(name)
+    return names
 
 
 def blank_sightings(
@@ -58,7 +59,7 @@ def blank_sightings(
     with_blank = lives.who[is_after].nunique()
     if with_blank:
         is_next = is_after & (year == first_year(lives, is_after))
-        is_plain = with_blank >= 0.9 * ended and _are_alike(table, lives, is_next)
+        is_plain = with_blank >= 0.9 * ended and not varying(table, lives, is_next)
         return is_blank & (2 * with_blank < ended), is_after & (not is_plain)
     # Had these rows been sightings, some would be last. So they were filled in afterwards.
     is_open = is_seen & (year < year.max())

@@ -63,5 +63,5 @@ def test_an_order_of_day_and_month_that_matters_is_refused():
 def test_seasons_and_decimal_years():
     trees = dated("12-20", 50)
     seasons = [f"{year}/{(year + 1) % 100:02}" for year in 2010 + CENSUS]
-    for year in (seasons, trees.date.dt.year + trees.date.dt.dayofyear / 367):
+    for year in (seasons, trees.date.dt.year + trees.date.dt.day_of_year / 367):
         assert from_long(trees.assign(year=year), "dbh").survived.mean() == pytest.approx(6 / 9)

@@ -147,6 +147,9 @@ def year_columns(
             raise DataError(
                 f"searched= has {listing(absent)}, but the recaptures have no such column."
             )
+    for name in names.values():
+        wanted = "0 where nothing was caught. For a year with no search, give searched="
+        refuse_rows(table, name, table[name].isna(), wanted, WHAT)
     none = np.zeros(len(table))
     numbers = [whole_numbers_in(table, names[x], WHAT) if x in names else none for x in years]
     return rest, np.column_stack(numbers), years

@@ -42,7 +42,15 @@ def _is_live_dead(codes: np.ndarray) -> bool:
 def from_text(table: pd.DataFrame, times: Any, has_deaths: bool) -> tuple[pd.DataFrame, list[Any]]:
     """Spread ``ch`` over a column for each occasion, and list the times that had a search."""
     codes = _codes(table)
-    is_paired = has_deaths and _is_live_dead(codes)
+    is_paired = _is_live_dead(codes) and np.size(times) != codes.shape[1]
+    if is_paired and not has_deaths and (codes[:, 1:-1:2] > 0).any():
+        raise DataError(
+            "No animal is marked at an even digit of 'ch', or seen again after a 1 there. So these "
+            "seem to be MARK's pairs of digits for the living and the dead (LDLD). If so, give "
+            "recovery='recovery', and detection=None if none is caught again alive. If each digit "
+            f"is an occasion, give their {codes.shape[1]} years in times=."
+        )
+    is_paired = is_paired and has_deaths
     live = codes[:, ::2] if is_paired else codes
     times = np.arange(1, live.shape[1] + 1) if times is None else np.ravel(times)
     if (

@@ -33,6 +33,7 @@ from ipmbook.fit.integrated.searches import (
 )
 from ipmbook.model.tables import (
     Table,
+    as_floats,
     as_list,
     as_table,
     column,
@@ -267,7 +268,10 @@ class Recaptures(Frozen):
             refuse_rows(table, name, table[name].isna(), "given", WHAT)
         for name in as_list(keep_last):
             require_column(table, name, "keep_last=")
-        year = numbers_in(table, "year", WHAT)
+        year = as_floats(table, "year", WHAT)
+        is_dated = np.isnan(year) | (table.year.dtype.kind == "M")
+        wanted = "a number. In place of dates, give all captures of one occasion the same year"
+        refuse_rows(table, "year", is_dated, wanted, WHAT)
         is_whole = not (np.isfinite(year).all() and (year % 1).any())
         table = table.assign(year=years_in_full(table, WHAT) if is_whole else year)
         refuse_unsafe_ids(table, id, animal, table.year)

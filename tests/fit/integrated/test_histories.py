@@ -114,6 +114,21 @@ def test_dead_recoveries_in_pairs_or_as_a_second_one():
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        ["101010", "101100", "100011", "001000", "110000"],  # recaptures and recoveries
+        ["100000", "110000", "100100", "001001", "000010"],  # recoveries alone
+        ["101010", "101011", "101100", "110000", "001010"],  # known fates
+    ],
+)
+def test_pairs_of_digits_are_not_taken_for_occasions(text):
+    for times in (None, [2001, 2002, 2003]):
+        with pytest.raises(DataError, match="LDLD.*recovery=.*6 years in times="):
+            from_histories({"ch": text}, times=times)
+    assert len(from_histories({"ch": text}, times=range(6)).m_array().columns) == 6
+
+
+@pytest.mark.parametrize(
     ("table", "options", "message"),
     [
         ({"ch": ["A0B", "AB0"]}, {}, "states are not supported"),

@@ -111,7 +111,7 @@ def changed(row, column, value):
     [
         (changed("c", 2001, 0), "row 'c' has no capture"),
         (changed("b", 2002, 2), "row 'b'.*0 or 1"),
-        (changed("b", 2002, None), "row 'b'.*a number"),
+        (changed("b", 2002, None), "row 'b'.*0 where nothing was caught"),
         (changed("a", "age", -1), "row 'a'"),
         (changed("b", "z", None), "'z'.*row 'b'"),
         (HISTORIES[[2001, "age", "z"]], "one column for each occasion"),
