@@ -13,7 +13,7 @@ from ipmbook.fit.free.criterion import Criterion
 from ipmbook.fit.records import Records
 
 _DRAWS, _FLOATS = 1000, 5_000_000
-_MOST_OFF, _MOST_SHIFT = 0.25, 0.5  # in posterior sds of the curve
+_MOST_OFF, _MOST_SHIFT = 0.25, 0.2  # in posterior sds of the curve
 _SINGULAR = 1e-7
 
 
@@ -52,8 +52,8 @@ class Ridge:
         if set(self._criterion.keys) & set(with_priors):
             return []
         volumes = np.array(list(map(self._log_volume, self._draws)))
-        weights = np.exp(volumes - volumes.max())
-        shift = weights @ self._errors / weights.sum()
+        # To first order. Importance weights would rest on the far end, which chains seldom reach.
+        shift = (volumes - volumes.mean()) @ self._errors / len(volumes)
         if not shift @ shift > _MOST_SHIFT**2 * self._squares.mean():
             return []
         return [

@@ -106,14 +106,15 @@ def test_counts_and_recaptures_inform_an_expression_with_no_response():
     assert forecast.summary()["mean"]["N", 8] == pytest.approx(500 * 1.1**7, 0.03)
 
 
-def test_default_priors_that_pull_along_a_ridge_are_a_problem_which_centring_mends():
+@pytest.mark.parametrize("seed", [1, 4, 6])
+def test_default_priors_that_pull_along_a_ridge_are_a_problem_which_centring_mends(seed):
     rng = np.random.default_rng(1)
     z = rng.uniform(80, 120, 100)
     table = {"z": z, "eggs": rng.poisson(20 * (z / 100) ** 2)}
 
     def fit(formula):
         rate = {"formula": formula, "family": "poisson", "parameters": {"a": 1, "b": 1}}
-        return ipm.fit_joint(table, {"eggs": rate}, seed=1)
+        return ipm.fit_joint(table, {"eggs": rate}, seed=seed)
 
     with pytest.warns(FitWarning, match="default priors pull"):
         fit("eggs ~ a * z^b")
