@@ -92,7 +92,8 @@ def _is_outcome(codes: np.ndarray, seen: Sightings) -> bool:
     has_ended = ((seen.time < seen.time.max()) | ~seen.is_alive)[is_last]
     is_exact = not np.isin(codes[is_last][has_ended], codes[is_last][~has_ended]).any()
     # A single place that was given up is like that too, but there all lives end at once.
-    return is_exact and len(np.unique(seen.time[is_last][has_ended])) > 1
+    ends = np.unique(seen.time[is_last][has_ended])
+    return is_exact and not has_ended.all() and len(ends) > 1
 
 
 def find_gaps(seen: Sightings, times: int, id: list[Any], spared: list[Any]) -> Iterator[Gaps]:

@@ -128,31 +128,33 @@ def refuse_abandoned(fates: Fates) -> None:
         )
 
 
-def refuse_partial_census(fates: Fates, step: int) -> None:
-    """A census at which far more vanish than at any other.
+def refuse_partial_census(fates: Fates, step: int, may_places_die: bool) -> None:
+    """Raise for a census that finds under a tenth of the usual share of individuals.
 
-    The last census is judged more strictly, as no later one can find those that it missed.
+    No later census can find those that the last one missed. So for the last it is enough to lie
+    far below all others, unless the user has said that whole places may die out.
     """
     is_sought = fates.rows.survived.notna().to_numpy()
     census = fates.rows.year.to_numpy()[is_sought] + step
-    is_gone = pd.Series(fates.having("gone")[is_sought])
-    sought, found = is_gone.groupby(census).size(), (~is_gone).groupby(census).sum()
-    if len(sought) < 2:
+    by_census = pd.Series(~fates.having("gone")[is_sought]).groupby(census)
+    sought, found, share = by_census.size(), by_census.sum(), by_census.mean()
+    usual = share.quantile(0.5, interpolation="higher")
+    unlikely = share[bdtr(found, sought, usual) < 1e-4]
+    if unlikely.empty:
         return
-    share = found / sought
-    worst = share.idxmin()
-    others = share.drop(worst)
-    most = 0.6 if worst == census.max() and len(others) > 1 else 0.1
-    is_far_below = share[worst] < min(most * others.min(), others.min() - 2 * np.ptp(others))
-    is_unlikely = bdtr(found[worst], sought[worst], others.min()) < 1e-4
+    worst = unlikely.idxmin()
+    limit, others = 0.1 * usual, share.drop(worst)
+    if worst == census.max() and len(others) > 1 and not may_places_die:
+        far_below = min(0.6 * others.min(), others.min() - 2 * np.ptp(others))
+        limit = max(limit, far_below)
     without = fates.rows.survived[is_sought][census != worst].mean()
-    if is_far_below and is_unlikely and differ(fates.survival, without):
+    if share[worst] < limit and differ(fates.survival, without):
         raise DataError(
-            f"The census of {worst:g} found {found[worst]:,} of {sought[worst]:,} individuals, and "
-            f"every other found at least {others.min():.0%}. Look for a mistyped year, or for tags "
-            "that changed. Then list the years that had a full census in censuses=. With "
-            f"{worst:g} among them the rest died, and survival is {fates.survival:.3f}. Without "
-            f"it, survival is about {without:.3f}."
+            f"The census of {worst:g} found {found[worst]:,} of {sought[worst]:,} individuals, "
+            f"though a census usually finds {usual:.0%}. Look for a mistyped year, or for tags "
+            "that changed. Then list the years that had a full census in censuses=. If you list "
+            f"{worst:g}, those that it did not find have died, and survival is "
+            f"{fates.survival:.3f}. If you leave it out, survival is about {without:.3f}."
         )
 
 

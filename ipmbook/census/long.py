@@ -13,13 +13,7 @@ from ipmbook.census import ambiguities
 from ipmbook.census.fates import REASONS, Fates, Rules, decide
 from ipmbook.census.marks import WHAT, Mark, Marks, Said, read_marks
 from ipmbook.census.problems import lives_in, problems_in
-from ipmbook.census.sightings import (
-    blank_sightings,
-    first_year,
-    last_year,
-    measured,
-    varying,
-)
+from ipmbook.census.sightings import blank_sightings, first_year, last_year, measured, varying
 from ipmbook.census.years import long_censuses, years_in
 from ipmbook.errors import DataError, InputWarning, _warn
 from ipmbook.model.tables import Table, as_floats, as_list, as_table, refuse_rows, require_column
@@ -34,8 +28,8 @@ def _refuse_problems(
         if problem == "duplicate":
             message += (
                 " If tags repeat among plots, give id=['plot', 'tag']. If a year has several "
-                "censuses, number them in a column, and give that as year=. If it has parts of "
-                "two yearly censuses, their dates will do."
+                "censuses, number them in a column, and give that as year=. If a census spans "
+                "New Year, give the column of dates."
             )
         raise DataError(message)
 
@@ -264,7 +258,8 @@ def from_long(
     if missed is None:
         ambiguities.refuse_missed(fates, rules.step, absent is not None)
     if censuses is None:
-        ambiguities.refuse_partial_census(fates, rules.step)
+        may_places_die = site is not None and not as_list(site)
+        ambiguities.refuse_partial_census(fates, rules.step, may_places_die)
     if absent is None and not (missed and fates.having("seen later", "missed").any()):
         is_marked = np.isin(fates.rows.who, lives.who[said.is_lost]) & is_dead.any()
         ambiguities.refuse_vanished(fates, is_marked, marks.columns)

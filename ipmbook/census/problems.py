@@ -55,7 +55,12 @@ def problems_in(
         report(table[name].isna().to_numpy(), "impossible value", name, "it must be given")
     is_dated = np.isfinite(lives.year) & (lives.year == lives.year.round())
     is_blank = table[year].isna().to_numpy()
-    report(is_blank, "impossible value", year, "fill in its census, or any date in that")
+    report(
+        is_blank,
+        "impossible value",
+        year,
+        "fill in its census year, or any date during that census",
+    )
     report(~is_dated & ~is_blank, "impossible value", year, "it must be a whole year, or a date")
     for name, (is_invalid, wanted) in said.invalid.items():
         report(is_invalid, "impossible value", name, f"it must be {wanted}")

@@ -67,6 +67,37 @@ def test_tags_that_were_retyped_are_refused(prefix, message):
         from_long(HERBS.assign(id=tags), "z")
 
 
+def test_neither_variable_years_nor_a_second_slip_hides_a_census_that_found_nobody():
+    variable, _ = herbs([0.9, 0.4, 0.85, 0.6, 0.8])
+    stray = pd.DataFrame({"id": [-1], "year": [2006], "z": [1.0]})
+    for records in [
+        pd.concat([variable, stray]),
+        variable.assign(id=variable.id + 10_000 * (variable.year >= 2003)),
+        HERBS.assign(id=HERBS.id + 10_000 * (HERBS.year // 2)),
+    ]:
+        for site in (None, []):
+            with pytest.raises(DataError, match="found 0 of.*censuses="):
+                from_long(records, "z", site=site)
+
+
+def test_a_plot_that_is_said_to_have_died_is_believed():
+    records = HERBS.assign(bed=HERBS.id % 2).query("bed == 0 or year < 2005")
+    with pytest.raises(DataError, match=r"If they all died.*site=\[\]"):
+        from_long(records, "z")
+    stated = from_long(records, "z", censuses=YEARS)
+    pd.testing.assert_frame_equal(from_long(records, "z", site=[]), stated)
+
+
+def test_a_plot_without_a_census_is_noticed_in_a_cohort_that_dies_out():
+    last = np.tile(np.repeat([0, 1, 2, 3], [80, 40, 20, 20]), 2)
+    plant, year = np.nonzero(np.arange(5) <= last[:, None] + 1)
+    is_alive = year <= last[plant]
+    records = pd.DataFrame({"id": plant, "year": year, "bed": plant // 160, "alive": is_alive})
+    records = records.assign(z=np.where(is_alive, 1.0, np.nan)).query("bed == 0 or year != 2")
+    stated = from_long(records, "z", alive="alive", site="bed")
+    pd.testing.assert_frame_equal(from_long(records, "z", alive="alive"), stated)
+
+
 def test_zeros_before_birth_are_no_deaths():
     wide = HERBS.pivot(index="id", columns="year", values="z").fillna(0).reset_index()
     with pytest.raises(DataError, match=r"dead=\{'z': \[0\]\}"):
